@@ -1,0 +1,40 @@
+# Each target sets up what it needs in a virtual environment inside the checkout.
+PYTHON ?= python3
+SETUP = pyproject.toml setup.py $(wildcard elfs/kernels/native/*)
+
+.PHONY: demo test lint sanitize bench
+
+demo: .venv/.ready
+	.venv/bin/elfs demo
+
+test: .venv/.ready-dev
+	.venv/bin/pytest -q
+
+lint: .venv/.ready-dev
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+
+sanitize: .venv/.ready-dev
+	tests/sanitize.sh .venv/bin/python
+
+bench: .venv-bench/.ready
+	.venv-bench/bin/python -m benchmarks $(ARGS)
+
+%/bin/python:
+	$(PYTHON) -m venv $*
+
+.venv/.ready: $(SETUP) | .venv/bin/python
+	.venv/bin/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.ready-dev: $(SETUP) | .venv/bin/python
+	.venv/bin/python -m pip install --quiet --editable '.[dev]'
+	touch $@ .venv/.ready
+
+.venv-bench/.ready: $(SETUP) | .venv-bench/bin/python
+	.venv-bench/bin/python -m pip install --quiet --editable '.[bench]'
+	touch $@
+
+.PRECIOUS: %/bin/python

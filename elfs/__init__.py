@@ -1,0 +1,108 @@
+"""ELFS: file classes whose layout and caching fit scientific data.
+
+Names are imported when first used, so that a short script pays only for what it needs.
+"""
+
+import importlib
+import importlib.util
+import os
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from elfs import registry
+
+if TYPE_CHECKING:
+    from elfs.errors import (
+        ArgumentError,
+        ClosedFileError,
+        CorruptFileError,
+        DeviceError,
+        ELFSError,
+        ELFSWarning,
+        ExistingFileError,
+        FormatError,
+        MissingExtraError,
+        MissingFileError,
+        UnknownKeyError,
+    )
+    from elfs.file import File
+    from elfs.file import open as open  # Not in __all__, where `import *` would hide the builtin.
+    from elfs.record_file import RecordFile
+    from filetypes.conversion import convert
+    from filetypes.interferometry.files import IFContPLOPFile, IFLinePLOPFile, IFPLOPFile
+    from filetypes.interferometry.simulation import simulate_uvfits
+    from filetypes.plop.file import PLOPFile
+    from queries.window import ASCENDING, DESCENDING, QueryWindow
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ASCENDING",
+    "DESCENDING",
+    "ArgumentError",
+    "ClosedFileError",
+    "CorruptFileError",
+    "DeviceError",
+    "ELFSError",
+    "ELFSWarning",
+    "ExistingFileError",
+    "File",
+    "FormatError",
+    "IFContPLOPFile",
+    "IFLinePLOPFile",
+    "IFPLOPFile",
+    "MissingExtraError",
+    "MissingFileError",
+    "PLOPFile",
+    "QueryWindow",
+    "RecordFile",
+    "UnknownKeyError",
+    "convert",
+    "simulate_uvfits",
+]
+
+_FILE_TYPES = {
+    "PLOPFile": "filetypes.plop.file",
+    "IFPLOPFile": "filetypes.interferometry.files",
+    "IFContPLOPFile": "filetypes.interferometry.files",
+    "IFLinePLOPFile": "filetypes.interferometry.files",
+}
+
+_HOMES = {
+    **{name: "elfs.errors" for name in __all__ if name.endswith(("Error", "Warning"))},
+    **_FILE_TYPES,
+    "ASCENDING": "queries.window",
+    "DESCENDING": "queries.window",
+    "File": "elfs.file",
+    "QueryWindow": "queries.window",
+    "RecordFile": "elfs.record_file",
+    "convert": "filetypes.conversion",
+    "open": "elfs.file",
+    "simulate_uvfits": "filetypes.interferometry.simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'elfs' has no attribute {name!r}")
+    _check_not_shadowed(_HOMES[name].partition(".")[0])
+    value = globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return list(_HOMES)
+
+
+def _check_not_shadowed(package: str) -> None:
+    """Look before importing, since importing a user's module of the same name would run it."""
+    ours = os.path.join(os.path.dirname(os.path.dirname(__file__)), package, "__init__.py")
+    spec = importlib.util.find_spec(package)
+    if spec and spec.origin and os.path.realpath(spec.origin) != os.path.realpath(ours):
+        raise ImportError(
+            f"{spec.origin} shadows the package {package!r}, which is part of ELFS; rename it"
+        )
+
+
+for _name in _FILE_TYPES:
+    registry.announce(_name, partial(__getattr__, _name))

@@ -1,0 +1,56 @@
+"""The interface that every device implements."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import numpy as np
+
+from elfs.arrays import Array, as_bytes
+from elfs.geometry import Geometry
+
+
+class Device(ABC):
+    """A range of bytes that several threads may read and write at once."""
+
+    name: str
+    geometry: Geometry = Geometry()
+
+    @abstractmethod
+    def size(self) -> int:
+        """The length in bytes."""
+
+    @abstractmethod
+    def read_ranges(self, ranges: Array, target: Array) -> None:
+        """Fill parts of `target`, given flat (device offset, target offset, length) triples.
+
+        Reads come in batches so that a device can overlap or reorder them. A range that passes
+        the end raises CorruptFileError.
+        """
+
+    @abstractmethod
+    def write(self, offset: int, data: Array) -> None:
+        """Write all of a byte array."""
+
+    @abstractmethod
+    def sync(self) -> None:
+        """Return once all writes would survive a loss of power."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release the device. Closing twice is harmless."""
+
+    def read_into(self, offset: int, target: Array) -> None:
+        """Fill a contiguous array of any type."""
+        self.read_ranges(np.array([offset, 0, target.nbytes]), as_bytes(target))
+
+    def read(self, offset: int, length: int) -> bytes:
+        """The bytes of one range."""
+        target = np.empty(length, np.uint8)
+        self.read_into(offset, target)
+        return target.tobytes()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,125 @@
+"""Files of the operating system."""
+
+import errno
+import os
+import stat
+import weakref
+from typing import Self, TypeAlias
+
+from elfs import kernels
+from elfs.arrays import Array
+from elfs.devices.base import Device
+from elfs.errors import (
+    ArgumentError,
+    ClosedFileError,
+    CorruptFileError,
+    DeviceError,
+    ExistingFileError,
+    ForbiddenFileError,
+    MissingFileError,
+)
+
+Path: TypeAlias = str | os.PathLike[str]
+
+_ERRORS: dict[int | None, type[DeviceError]] = {
+    errno.ENOENT: MissingFileError,
+    errno.EEXIST: ExistingFileError,
+    errno.EACCES: ForbiddenFileError,
+    errno.EPERM: ForbiddenFileError,
+}
+
+
+def device_error(error: OSError, name: str) -> DeviceError:
+    """The ELFS error for a system error, naming the file that the user knows."""
+    return _ERRORS.get(error.errno, DeviceError)(error.errno, error.strerror, name)
+
+
+def path_name(path: Path) -> str:
+    """A path as text."""
+    if not isinstance(path, str | os.PathLike):
+        raise ArgumentError(f"expected the path of a file, not a {type(path).__name__}")
+    return os.fspath(path)
+
+
+class LocalDevice(Device):
+    """An open file descriptor."""
+
+    def __init__(self, descriptor: int, name: str) -> None:
+        self.name = name
+        self._descriptor = descriptor
+        self._close = weakref.finalize(self, os.close, descriptor)
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        """An existing file, for reading."""
+        name = path_name(path)
+        try:
+            # Without O_NONBLOCK, opening a named pipe would wait for its writer.
+            descriptor = os.open(name, os.O_RDONLY | os.O_NONBLOCK)
+        except OSError as error:
+            raise device_error(error, name) from None
+        device = cls(descriptor, name)
+        mode = os.fstat(descriptor).st_mode
+        if not stat.S_ISREG(mode):
+            device.close()
+            if stat.S_ISDIR(mode):
+                raise DeviceError(errno.EISDIR, "Is a folder, not a file", name)
+            raise DeviceError(errno.ESPIPE, "Is a pipe or a device, not a regular file", name)
+        return device
+
+    @classmethod
+    def temporary(cls, folder: str | None = None) -> Self:
+        """A nameless file for spilled data, which vanishes with the process."""
+        import tempfile
+
+        folder = folder or tempfile.gettempdir()
+        name = f"a temporary file in {folder}"
+        try:
+            with tempfile.TemporaryFile(dir=folder) as file:
+                return cls(os.dup(file.fileno()), name)
+        except OSError as error:
+            raise device_error(error, name) from None
+
+    def size(self) -> int:
+        self._check_open()
+        return os.fstat(self._descriptor).st_size
+
+    def read_ranges(self, ranges: Array, target: Array) -> None:
+        try:
+            whole = kernels.read_ranges(self._descriptor, target, ranges)
+        except OSError as error:
+            self._check_open()
+            raise device_error(error, self.name) from None
+        # Checked afterwards, as another thread may have closed the file during the read.
+        self._check_open()
+        if 3 * whole < len(ranges):
+            start, _, length = ranges[3 * whole : 3 * whole + 3].tolist()
+            raise CorruptFileError(
+                f"{self.name} is cut short: it ends at byte {self.size():,}, "
+                f"but data is expected up to byte {start + length:,}"
+            )
+
+    def write(self, offset: int, data: Array) -> None:
+        self._check_open()
+        rest = data.data
+        try:
+            while rest:
+                written = os.pwrite(self._descriptor, rest[: 1 << 30], offset)
+                rest, offset = rest[written:], offset + written
+        except OSError as error:
+            raise device_error(error, self.name) from None
+
+    def sync(self) -> None:
+        self._check_open()
+        try:
+            os.fsync(self._descriptor)
+        except OSError as error:
+            raise device_error(error, self.name) from None
+
+    def close(self) -> None:
+        self._descriptor = -1
+        self._close()
+
+    def _check_open(self) -> None:
+        if self._descriptor < 0:
+            raise ClosedFileError(f"{self.name} is closed")

@@ -1,0 +1,52 @@
+"""Every error that ELFS raises. Each also derives from the builtin that matches it."""
+
+
+class ELFSError(Exception):
+    """The root of all ELFS errors."""
+
+
+class ArgumentError(ELFSError, ValueError):
+    """An argument cannot be used as given."""
+
+
+class UnknownKeyError(ELFSError, KeyError):
+    """A file has no key or field of that name."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])  # KeyError would wrap the message in quotes.
+
+
+class FormatError(ELFSError, ValueError):
+    """A file is not in a form that ELFS reads, or is of another type than was asked for."""
+
+
+class CorruptFileError(ELFSError, ValueError):
+    """A file is damaged or cut short."""
+
+
+class ClosedFileError(ELFSError, ValueError):
+    """A file was used after it was closed."""
+
+
+class DeviceError(ELFSError, OSError):
+    """The system could not read or write a file."""
+
+
+class MissingFileError(DeviceError, FileNotFoundError):
+    """A file or its folder does not exist."""
+
+
+class ExistingFileError(DeviceError, FileExistsError):
+    """A new file would replace an old one, and that was not asked for."""
+
+
+class ForbiddenFileError(DeviceError, PermissionError):
+    """The system does not permit access to a file."""
+
+
+class MissingExtraError(ELFSError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class ELFSWarning(UserWarning):
+    """Something in the input deserves attention, though the work went on."""

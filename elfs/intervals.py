@@ -1,0 +1,58 @@
+"""Sets of key values."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from elfs import kernels
+from elfs.arrays import Array, DType
+from elfs.domains import comparable
+
+
+class Intervals(NamedTuple):
+    """Closed (low, high) pairs of a key's `comparable` values, ascending and disjoint."""
+
+    pairs: tuple[tuple[Any, Any], ...]
+
+    @classmethod
+    def union(cls, pairs: Iterable[tuple[Any, Any]]) -> Self:
+        """The values in any of the pairs."""
+        merged: list[tuple[Any, Any]] = []
+        for low, high in sorted(pairs):
+            last = merged[-1][1] if merged else None
+            if last is not None and low <= (last + 1 if type(last) is int else last):
+                merged[-1] = (merged[-1][0], max(last, high))
+            else:
+                merged.append((low, high))
+        return cls(tuple(merged))
+
+    @classmethod
+    def of_values(cls, values: Array) -> Self:
+        """Exactly these values."""
+        return cls.union((value, value) for value in values.tolist())
+
+    def __and__(self, other: "Intervals") -> "Intervals":
+        common, mine, theirs = [], 0, 0
+        while mine < len(self.pairs) and theirs < len(other.pairs):
+            (low, high), (other_low, other_high) = self.pairs[mine], other.pairs[theirs]
+            if max(low, other_low) <= min(high, other_high):
+                common.append((max(low, other_low), min(high, other_high)))
+            if high < other_high:
+                mine += 1
+            else:
+                theirs += 1
+        return Intervals(tuple(common))
+
+    def bounds(self, dtype: DType) -> Array:
+        """Each low and high in turn, as the filter kernel takes them."""
+        return np.array([bound for pair in self.pairs for bound in pair], dtype)
+
+    def contains(self, values: Array) -> Array:
+        """A mask of the values that are in the set."""
+        flat = comparable(values.ravel())
+        mask = np.full(len(flat), bool(self.pairs))
+        if self.pairs:
+            span = np.array([0, len(flat)])
+            kernels.narrow(mask, flat, self.bounds(flat.dtype), span[:1], span[1:])
+        return mask.reshape(values.shape)

@@ -1,0 +1,84 @@
+"""The inner loops, run in C when the optional extension is built and in NumPy otherwise."""
+
+import importlib
+from types import ModuleType
+
+import numpy as np
+
+from elfs.arrays import Array
+from elfs.kernels import reference
+from elfs.kernels.reference import checksum
+
+__all__ = [
+    "checksum",
+    "checksum_ranges",
+    "copy_ranges",
+    "copy_rows",
+    "is_native",
+    "merge_ranges",
+    "narrow",
+    "read_ranges",
+    "sort_rows",
+    "take_rows",
+]
+
+_backend: ModuleType
+try:
+    _backend = importlib.import_module("elfs.kernels._native")
+except ImportError:
+    _backend = reference
+
+_NATIVE_KEYS = frozenset(map(np.dtype, "i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()))  # noqa: SIM905
+
+
+def is_native() -> bool:
+    """Whether the C extension is in use."""
+    return _backend is not reference
+
+
+def checksum_ranges(data: Array, starts: Array, lengths: Array) -> Array:
+    """The checksum of each range of a byte buffer."""
+    sums = np.empty(len(starts), np.int64)
+    _backend.checksum_ranges(data, starts, lengths, sums)
+    return sums
+
+
+def merge_ranges(sources: Array, targets: Array, lengths: Array) -> Array:
+    """Flat (source, target, length) triples in which neighbouring ranges are joined."""
+    ranges = np.empty(3 * len(sources), np.int64)
+    return ranges[: 3 * _backend.merge_ranges(sources, targets, lengths, ranges)]
+
+
+def copy_ranges(source: Array, target: Array, ranges: Array) -> None:
+    """Copy ranges between two byte buffers."""
+    _backend.copy_ranges(source, target, ranges)
+
+
+def read_ranges(descriptor: int, target: Array, ranges: Array) -> int:
+    """Read ranges of a file; return how many were whole before one passed its end."""
+    return _backend.read_ranges(descriptor, target, ranges)  # type: ignore[no-any-return]
+
+
+def copy_rows(source: Array, target: Array, rows: Array | None, pieces: Array) -> None:
+    """Copy pieces of the given source rows (or of all) to consecutive target rows."""
+    _backend.copy_rows(source, target, rows, pieces)
+
+
+def take_rows(source: Array, rows: Array | None, out: Array | None = None) -> Array:
+    """`source[rows]`, or a copy of all, without NumPy's field-by-field handling of records."""
+    if out is None:
+        out = np.empty(len(source if rows is None else rows), source.dtype)
+    _backend.copy_rows(source, out, rows, np.array([0, 0, source.itemsize]))
+    return out
+
+
+def narrow(mask: Array, key: Array, bounds: Array, starts: Array, lengths: Array) -> None:
+    """Within the given spans of rows, clear `mask` where `key` is in no interval of `bounds`."""
+    backend = _backend if key.dtype in _NATIVE_KEYS else reference
+    backend.narrow(mask, key, key.dtype.kind, bounds, starts, lengths)
+
+
+def sort_rows(rows: Array, key: Array, descending: bool, spare: Array) -> bool:
+    """Sort `rows` in place by `key[rows]`, stably and with NaN last; return whether any moved."""
+    backend = _backend if key.dtype in _NATIVE_KEYS else reference
+    return bool(backend.sort_rows(rows, key, key.dtype.kind, descending, spare))

@@ -1,0 +1,56 @@
+/* Shared by the C kernels. ../reference.py defines what each kernel does. */
+#define Py_LIMITED_API 0x030B0000
+#define _GNU_SOURCE 1
+#include <Python.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "the kernels assume a little-endian machine"
+#endif
+
+#define INLINE static inline __attribute__((always_inline))
+
+/* A one-dimensional buffer of any item size and stride; items may be unaligned. */
+typedef struct {
+    char *data;
+    int64_t count, stride, size;
+} Vector;
+
+/* The buffers that one call has borrowed, released together by `finish`. */
+typedef struct {
+    Py_buffer views[6];
+    int count;
+} Borrowed;
+
+enum { READ = 0, WRITE = 1, PACKED = 2, ANY_SIZE = 0 };
+
+/* Returns 0 with an exception set unless `object` is a vector of `size`-byte items. */
+int borrow(Borrowed *held, PyObject *object, Vector *vector, int64_t size, int needs);
+
+/* Releases the buffers. Raises ValueError(problem) if there is one, else returns `result`. */
+PyObject *finish(Borrowed *held, const char *problem, int64_t result);
+
+INLINE int64_t int_at(Vector vector, int64_t index) {
+    int64_t value;
+    memcpy(&value, vector.data + index * vector.stride, 8);
+    return value;
+}
+
+INLINE void set_int(Vector vector, int64_t index, int64_t value) {
+    memcpy(vector.data + index * vector.stride, &value, 8);
+}
+
+/* Whether [start, start + length) lies within [0, size), without overflow. */
+INLINE int within(int64_t start, int64_t length, int64_t size) {
+    return start >= 0 && length >= 0 && start <= size && length <= size - start;
+}
+
+PyObject *checksum_ranges(PyObject *module, PyObject *args);
+PyObject *copy_ranges(PyObject *module, PyObject *args);
+PyObject *copy_rows(PyObject *module, PyObject *args);
+PyObject *merge_ranges(PyObject *module, PyObject *args);
+PyObject *narrow(PyObject *module, PyObject *args);
+PyObject *read_ranges(PyObject *module, PyObject *args);
+PyObject *sort_rows(PyObject *module, PyObject *args);

@@ -1,0 +1,44 @@
+/* The extension module: its method table, and checked access to buffers. */
+#include "kernels.h"
+
+int borrow(Borrowed *held, PyObject *object, Vector *vector, int64_t size, int needs) {
+    Py_buffer *view = &held->views[held->count];
+    if (PyObject_GetBuffer(object, view, needs & WRITE ? PyBUF_STRIDED : PyBUF_STRIDED_RO) < 0)
+        return 0;
+    held->count++;
+    if (view->ndim != 1 || (size != ANY_SIZE && view->itemsize != size)) {
+        PyErr_SetString(PyExc_ValueError, "an array has the wrong shape or item size");
+        return 0;
+    }
+    *vector = (Vector){view->buf, view->shape[0], view->strides[0], view->itemsize};
+    if (needs & PACKED && vector->count > 0 &&
+        ((vector->count > 1 && vector->stride != vector->size) || (uintptr_t)vector->data % size)) {
+        PyErr_SetString(PyExc_ValueError, "an array must be contiguous and aligned");
+        return 0;
+    }
+    return 1;
+}
+
+PyObject *finish(Borrowed *held, const char *problem, int64_t result) {
+    while (held->count > 0)
+        PyBuffer_Release(&held->views[--held->count]);
+    if (problem && !PyErr_Occurred())
+        PyErr_SetString(PyExc_ValueError, problem);
+    return PyErr_Occurred() ? NULL : PyLong_FromLongLong(result);
+}
+
+static PyMethodDef methods[] = {
+    {"checksum_ranges", checksum_ranges, METH_VARARGS, NULL},
+    {"copy_ranges", copy_ranges, METH_VARARGS, NULL},
+    {"copy_rows", copy_rows, METH_VARARGS, NULL},
+    {"merge_ranges", merge_ranges, METH_VARARGS, NULL},
+    {"narrow", narrow, METH_VARARGS, NULL},
+    {"read_ranges", read_ranges, METH_VARARGS, NULL},
+    {"sort_rows", sort_rows, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_native",
+                                        .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__native(void) { return PyModuleDef_Init(&definition); }

@@ -1,0 +1,82 @@
+/* Copies chosen bytes of chosen rows from one array of records to another. */
+#include "kernels.h"
+
+/* Rows are copied a batch at a time, piece by piece, so that a batch stays in the L1 cache. */
+enum { BATCH_BYTES = 16384, MOST_ROWS = 256 };
+
+INLINE void copy_piece(char *target, int64_t stride, const char **rows, int64_t count,
+                       int64_t offset, int64_t length) {
+    for (int64_t row = 0; row < count; row++, target += stride)
+        memcpy(target, rows[row] + offset, length);
+}
+
+/* Two fixed-size copies that overlap cover any length from `size` to twice that. */
+INLINE void copy_ends(char *target, int64_t stride, const char **rows, int64_t count,
+                      int64_t offset, int64_t length, int64_t size) {
+    for (int64_t row = 0; row < count; row++, target += stride) {
+        memcpy(target, rows[row] + offset, size);
+        memcpy(target + length - size, rows[row] + offset + length - size, size);
+    }
+}
+
+static void copy_batch(char *target, int64_t stride, const char **rows, int64_t count,
+                       int64_t offset, int64_t length) {
+    if (length > 64 || length == 0)
+        copy_piece(target, stride, rows, count, offset, length);
+    else if (length > 32)
+        copy_ends(target, stride, rows, count, offset, length, 32);
+    else if (length > 16)
+        copy_ends(target, stride, rows, count, offset, length, 16);
+    else if (length > 8)
+        copy_ends(target, stride, rows, count, offset, length, 8);
+    else if (length > 4)
+        copy_ends(target, stride, rows, count, offset, length, 4);
+    else if (length > 1)
+        copy_ends(target, stride, rows, count, offset, length, 2);
+    else
+        copy_piece(target, stride, rows, count, offset, 1);
+}
+
+static const char *copy_all(Vector source, Vector target, const Vector *rows, Vector pieces) {
+    if ((rows ? rows->count : source.count) != target.count)
+        return "the arrays differ in length";
+    int64_t widest = source.size > target.size ? source.size : target.size;
+    int64_t batch = BATCH_BYTES / (widest + 1) + 1;
+    batch = batch > MOST_ROWS ? MOST_ROWS : batch;
+    const char *addresses[MOST_ROWS];
+    for (int64_t first = 0; first < target.count; first += batch) {
+        int64_t count = target.count - first < batch ? target.count - first : batch;
+        for (int64_t index = 0; index < count; index++) {
+            int64_t row = rows ? int_at(*rows, first + index) : first + index;
+            if (row < 0 || row >= source.count)
+                return "a row number is out of range";
+            addresses[index] = source.data + row * source.stride;
+        }
+        for (int64_t piece = 0; piece + 2 < pieces.count; piece += 3) {
+            int64_t from = int_at(pieces, piece), to = int_at(pieces, piece + 1);
+            int64_t length = int_at(pieces, piece + 2);
+            if (!within(from, length, source.size) || !within(to, length, target.size))
+                return "a piece lies outside the record";
+            copy_batch(target.data + first * target.stride + to, target.stride, addresses, count,
+                       from, length);
+        }
+    }
+    return NULL;
+}
+
+PyObject *copy_rows(PyObject *module, PyObject *args) {
+    PyObject *given[4];
+    Borrowed held = {.count = 0};
+    Vector source, target, rows, pieces;
+    const char *problem = NULL;
+    if (PyArg_ParseTuple(args, "OOOO", given, given + 1, given + 2, given + 3) &&
+        borrow(&held, given[0], &source, ANY_SIZE, READ) &&
+        borrow(&held, given[1], &target, ANY_SIZE, WRITE) &&
+        (given[2] == Py_None || borrow(&held, given[2], &rows, 8, READ)) &&
+        borrow(&held, given[3], &pieces, 8, READ)) {
+        Py_BEGIN_ALLOW_THREADS
+        problem = copy_all(source, target, given[2] == Py_None ? NULL : &rows, pieces);
+        Py_END_ALLOW_THREADS
+    }
+    return finish(&held, problem, 0);
+}

@@ -1,0 +1,104 @@
+"""The inner loops in NumPy: the definition of the C kernels, and their stand-in without a compiler.
+
+Index arrays are int64. `ranges` and `pieces` are flat triples of source offset, target offset
+and length, in bytes. `kind` is the key's `dtype.kind`, which the buffer protocol lacks.
+"""
+
+import os
+
+import numpy as np
+import xxhash
+
+from elfs.arrays import Array
+
+SHORTEST_HASHED = 256
+
+
+def checksum(data: bytes | memoryview) -> int:
+    """XXH3-64 of `data`, zero-padded if short, as a signed integer."""
+    if len(data) < SHORTEST_HASHED:
+        data = bytes(data).ljust(SHORTEST_HASHED, b"\0")
+    return int.from_bytes(xxhash.xxh3_64_digest(data), "big", signed=True)
+
+
+def checksum_ranges(data: Array, starts: Array, lengths: Array, out: Array) -> None:
+    """Put the checksum of each range of `data` in `out`."""
+    view = data.data
+    spans = zip(starts.tolist(), lengths.tolist(), strict=True)
+    out[:] = [checksum(view[start : start + length]) for start, length in spans]
+
+
+def merge_ranges(sources: Array, targets: Array, lengths: Array, out: Array) -> int:
+    """Join ranges that follow on in both source and target; return how many are left in `out`."""
+    if not len(sources):
+        return 0
+    apart = (np.diff(sources) != lengths[:-1]) | (np.diff(targets) != lengths[:-1])
+    firsts = np.flatnonzero(np.concatenate([[True], apart]))
+    merged = np.stack([sources[firsts], targets[firsts], np.add.reduceat(lengths, firsts)], axis=1)
+    out[: merged.size] = merged.ravel()
+    return len(merged)
+
+
+def copy_ranges(source: Array, target: Array, ranges: Array) -> None:
+    """Copy ranges between two byte buffers."""
+    origin, into = source.data, target.data
+    for start, place, length in ranges.reshape(-1, 3).tolist():
+        into[place : place + length] = origin[start : start + length]
+
+
+def read_ranges(descriptor: int, target: Array, ranges: Array) -> int:
+    """Read ranges of a file; return how many were whole before one passed its end."""
+    into = target.data
+    for done, (start, place, length) in enumerate(ranges.reshape(-1, 3).tolist()):
+        if not 0 <= start < 2**63 - length:
+            return done
+        while length:
+            got = os.preadv(descriptor, [into[place : place + min(length, 1 << 30)]], start)
+            if not got:
+                return done
+            start, place, length = start + got, place + got, length - got
+    return len(ranges) // 3
+
+
+def copy_rows(source: Array, target: Array, rows: Array | None, pieces: Array) -> None:
+    """Copy pieces of the given source rows (or of all) to consecutive target rows."""
+    for start, place, length in pieces.reshape(-1, 3).tolist():
+        column = _piece(source, start, length)
+        _piece(target, place, length)[:] = column if rows is None else column[rows]
+
+
+def _piece(records: Array, offset: int, length: int) -> Array:
+    layout = {"piece": (f"V{length}", offset), "whole": (f"V{records.itemsize}", 0)}
+    return records.view(np.dtype(layout))["piece"]  # type: ignore[call-overload, no-any-return]
+
+
+def narrow(
+    mask: Array, key: Array, kind: str, bounds: Array, starts: Array, lengths: Array
+) -> None:
+    """Within the given spans of rows, clear `mask` where `key` is in no interval.
+
+    `bounds` holds the low and high of each closed interval in turn, ascending.
+    """
+    spans = np.empty(3 * len(starts), np.int64)
+    count = merge_ranges(starts, starts, lengths, spans)
+    lows, highs = bounds[::2], bounds[1::2]
+    for start, _, length in spans[: 3 * count].reshape(-1, 3).tolist():
+        values = key[start : start + length]
+        nearest = 0 if len(lows) == 1 else lows[1:].searchsorted(values, "right")
+        with np.errstate(invalid="ignore"):
+            mask[start : start + length] &= (values >= lows[nearest]) & (values <= highs[nearest])
+
+
+def sort_rows(rows: Array, key: Array, kind: str, descending: bool, spare: Array) -> int:
+    """Sort `rows` in place by `key[rows]`, stably and with NaN last; return whether any moved."""
+    values = key[rows]
+    if not descending:
+        order = values.argsort(kind="stable")
+    elif kind in "fiub":
+        order = (-values if kind == "f" else ~values).argsort(kind="stable")
+    else:
+        order = len(values) - 1 - values[::-1].argsort(kind="stable")[::-1]
+        if kind in "mM":
+            order = np.roll(order, -np.count_nonzero(np.isnat(values)))
+    rows[:] = rows[order]
+    return bool((order[1:] < order[:-1]).any())

@@ -1,0 +1,111 @@
+"""Runs calls that release the GIL on a shared pool of threads."""
+
+import os
+import queue
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Any, Generic, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def available_threads() -> int:
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class _Job(Generic[Item, Result]):
+    """Items that any number of threads work through together."""
+
+    def __init__(self, function: Callable[[Item], Result], items: Sequence[Item]) -> None:
+        self._function = function
+        self._waiting = list(enumerate(items))[::-1]
+        self._results: list[Any] = [None] * len(items)
+        self._error: BaseException | None = None
+        self._running = 0
+        self._changed = threading.Condition(threading.Lock())
+
+    def work(self) -> None:
+        while True:
+            with self._changed:
+                if not self._waiting:
+                    return
+                index, item = self._waiting.pop()
+                self._running += 1
+            try:
+                self._results[index] = self._function(item)
+            except BaseException as error:
+                with self._changed:
+                    self._error = self._error or error
+                    self._waiting.clear()
+            finally:
+                with self._changed:
+                    self._running -= 1
+                    self._changed.notify()
+
+    def finish(self) -> list[Result]:
+        # The caller works too and waits only for calls under way, so nested jobs cannot deadlock.
+        self.work()
+        with self._changed:
+            while self._running:
+                self._changed.wait()
+        results, self._results = self._results, []
+        del self._function
+        if self._error:
+            raise self._error
+        return results
+
+
+class _Pool:
+    """Helper threads, started when first needed. Importing concurrent.futures costs more."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._jobs: queue.SimpleQueue[_Job[Any, Any]] = queue.SimpleQueue()
+        self._size = 0
+        self._growing = threading.Lock()
+
+    def offer(self, job: _Job[Any, Any], helpers: int) -> None:
+        with self._growing:
+            while self._size < helpers:
+                threading.Thread(target=self._serve, name="elfs-worker", daemon=True).start()
+                self._size += 1
+        for _ in range(helpers):
+            self._jobs.put(job)
+
+    def _serve(self) -> None:
+        while True:
+            self._jobs.get().work()
+
+
+_pool = _Pool()
+os.register_at_fork(after_in_child=_pool.reset)
+
+
+def map_all(
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int
+) -> list[Result]:
+    """`[function(item) for item in items]`, on up to `threads` threads."""
+    if threads == 1 or len(items) < 2:
+        return [function(item) for item in items]
+    job = _Job(function, items)
+    _pool.offer(job, min(threads, len(items)) - 1)
+    return job.finish()
+
+
+def map_waves(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> Iterator[Result]:
+    """`map(function, items)`, a few items at a time. Nothing runs while the consumer does."""
+    remaining = iter(items)
+    while wave := list(islice(remaining, 2 * threads if threads > 1 else 1)):
+        results = map_all(function, wave, threads)[::-1]
+        del wave
+        while results:
+            yield results.pop()

@@ -1,0 +1,100 @@
+"""How the values of one key are distributed, learned in bounded memory."""
+
+import numpy as np
+
+from elfs.arrays import Array, DType, as_bytes
+
+MOST_VALUES = 1 << 18
+
+
+class Distribution:
+    """Distinct values and how often each occurs.
+
+    With too many to keep, it keeps those whose hash is below a threshold, and halves the threshold
+    as often as it must. Unlike a random sample, the outcome does not depend on the order of input.
+    """
+
+    def __init__(self, dtype: DType, most_values: int = MOST_VALUES) -> None:
+        self._most_values = most_values
+        self._halvings = 0
+        self._parts = [(np.empty(0, dtype), np.empty(0, np.int64))]
+        self._held = 0
+        self.extremes = np.empty(0, dtype)
+        """The least and the greatest value, if there are any."""
+        self.missing = 0
+        """How many values are NaN or NaT, which are counted nowhere else."""
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether `counted` lists every value, as opposed to a sample of them."""
+        self._compact()
+        return not self._halvings
+
+    def add(self, values: Array, counts: Array) -> None:
+        """Take in the result of `count_values`."""
+        if len(values) and values[-1] != values[-1]:
+            self.missing += int(counts[-1])
+            values, counts = values[:-1], counts[:-1]
+        if not len(values):
+            return
+        self.extremes = np.sort(np.concatenate([self.extremes, values[[0, -1]]]))[[0, -1]]
+        self._parts.append(self._sample(values, counts))
+        self._held += len(self._parts[-1][0])
+        if self._held > 2 * self._most_values:
+            self._compact()
+
+    def counted(self) -> tuple[Array, Array]:
+        """The values kept, ascending, and how often each occurs."""
+        self._compact()
+        return self._parts[0]
+
+    def _compact(self) -> None:
+        if len(self._parts) == 1:
+            return
+        values, counts = _sum_counts(*map(np.concatenate, zip(*self._parts, strict=True)))
+        while len(values) > self._most_values:
+            self._halvings += 1
+            values, counts = self._sample(values, counts)
+        self._parts, self._held = [(values, counts)], len(values)
+
+    def _sample(self, values: Array, counts: Array) -> tuple[Array, Array]:
+        if not self._halvings:
+            return values, counts
+        kept = _hash(values) >> np.uint64(64 - self._halvings) == 0
+        return values[kept], counts[kept]
+
+
+def count_values(column: Array) -> tuple[Array, Array]:
+    """The distinct values of a non-empty column, ascending with NaN last, and their counts."""
+    column = np.ascontiguousarray(column, column.dtype.newbyteorder("="))
+    if column.dtype.kind in "iu":
+        least = column.min()
+        if int(column.max()) - int(least) < min(len(column), np.iinfo(column.dtype).max):
+            counts = np.bincount((column - least).astype(np.intp))
+            present = counts.nonzero()[0]
+            return present.astype(column.dtype) + least, counts[present]
+    with np.errstate(invalid="ignore"):
+        if column.dtype.kind == "f":
+            column = column + 0.0  # Makes -0.0 into 0.0.
+        changes = np.concatenate([[True], column[1:] != column[:-1]])
+    if np.count_nonzero(changes) < len(column) // 4:
+        firsts = changes.nonzero()[0]
+        return _sum_counts(column[firsts], np.diff(firsts, append=len(column)))
+    return np.unique(column, return_counts=True)
+
+
+def _sum_counts(values: Array, counts: Array) -> tuple[Array, Array]:
+    distinct, places = np.unique(values, return_inverse=True)
+    return distinct, np.bincount(places, counts, len(distinct)).astype(np.int64)
+
+
+def _hash(values: Array) -> Array:
+    word = min(8, values.itemsize & -values.itemsize)
+    words = as_bytes(values).view(f"u{word}").reshape(len(values), values.itemsize // word)
+    mixed = np.zeros(len(values), np.uint64)
+    for column in words.T:
+        mixed += column
+        for odd in (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93):
+            mixed *= np.uint64(odd)
+            mixed ^= mixed >> np.uint64(32)
+    return mixed

@@ -1,0 +1,168 @@
+"""Reads, filters and assembles the records of planned pages."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from elfs import kernels
+from elfs.arrays import Array, scratch
+from elfs.domains import comparable, domain_of
+from elfs.intervals import Intervals
+from elfs.records.projection import Projection
+from elfs.records.store import RecordStore
+from elfs.scan import Scan
+from elfs.selection import Plan
+from elfs.storage.pages import Tally
+
+_BYTE = np.dtype(np.uint8)
+
+
+class RecordScan(Scan):
+    """Filters on the groups that hold the keys, then reads other groups only where needed."""
+
+    def __init__(
+        self,
+        store: RecordStore,
+        buckets: Plan,
+        conditions: Mapping[str, Intervals],
+        projection: Projection,
+        cache_room: int,
+        reuse: bool,
+    ) -> None:
+        """Up to `cache_room` bytes are cached: all that is read with `reuse`, else only keys."""
+        self.store = store
+        self.plan, self.counts = store.pages_of(buckets)
+        layout = store.layout
+        self._filters: dict[str, Array] = {}
+        self._key_groups: list[int] = []
+        for name, allowed in conditions.items():
+            if name in buckets.settled:
+                continue
+            self._filters[name] = allowed.bounds(domain_of(layout.dtype[name]).dtype)
+            group = layout.stored[name][0][0]
+            if group not in self._key_groups:
+                self._key_groups.append(group)
+        if not buckets.placed.issuperset(self._filters):
+            self.plan = self.plan._replace(inside=np.zeros(len(self.counts), bool))
+        self._projection = projection
+        self._cache_room = cache_room
+        self._reuse = reuse
+        groups = {*projection.groups, *self._key_groups}
+        self.dtype = projection.dtype
+        self.useful_bytes = projection.useful_bytes
+        self.parts = len(groups)
+        self.record_bytes = sum([layout.widths[group] for group in groups])
+
+    def read(self, span: slice, tally: Tally, out: Array | None = None) -> Array:
+        pages = _Pages(self, span, tally)
+        tally.pages += len(pages.numbers)
+        projection = self._projection
+        edges = self._edges(span)
+        rows = wanted = None
+        if len(edges):
+            for group in self._key_groups:
+                pages.load(group, None if group in projection.groups else edges, is_key=True)
+            mask = self._filter(pages, edges)
+            rows = mask.nonzero()[0]
+            if self.parts > len(self._key_groups):
+                wanted = np.logical_or.reduceat(mask, pages.starts).nonzero()[0]
+        count = pages.size if rows is None else len(rows)
+        out = np.empty(count, self.dtype) if out is None else out[:count]
+        if rows is None and projection.is_verbatim:
+            pages.load(projection.groups[0], into=out)
+            return out
+        for group in projection.groups:
+            if group not in pages.groups:
+                pages.load(group, wanted)
+        projection.assemble(pages.groups, pages.column, rows, out)
+        return out
+
+    def count(self, span: slice, tally: Tally) -> int:
+        pages = _Pages(self, span, tally)
+        edges = self._edges(span)
+        if not len(edges):
+            return pages.size
+        tally.pages += len(edges)
+        for group in self._key_groups:
+            pages.load(group, edges, is_key=True)
+        return int(np.count_nonzero(self._filter(pages, edges)))
+
+    def predict(self, span: slice) -> Tally:
+        numbers, counts = self.plan.units[span], self.counts[span]
+        tally = Tally(pages=len(numbers))
+        for group in {*self._projection.groups, *self._key_groups}:
+            chosen = slice(None) if group in self._projection.groups else self._edges(span)
+            lengths = counts[chosen] * self.store.layout.widths[group]
+            tally.reads += self.store.groups[group].count_requests(numbers[chosen], lengths)
+            tally.bytes_read += int(lengths.sum())
+        return tally
+
+    def admit(self, size: int, is_key: bool) -> bool:
+        """Whether to cache `size` more bytes. A window never evicts its own earlier pages."""
+        if size > self._cache_room or not (self._reuse or is_key):
+            return False
+        self._cache_room -= size
+        return True
+
+    def _edges(self, span: slice) -> Array:
+        return (~self.plan.inside[span]).nonzero()[0]
+
+    def _filter(self, pages: "_Pages", edges: Array) -> Array:
+        mask = np.empty(pages.size, bool)
+        mask.fill(True)
+        starts, counts = pages.starts.take(edges), pages.counts.take(edges)
+        for name, bounds in self._filters.items():
+            kernels.narrow(mask, comparable(pages.column(name)), bounds, starts, counts)
+        return mask
+
+
+class _Pages:
+    """The pages of one span in this thread's scratch memory, where rows number all the records."""
+
+    def __init__(self, scan: RecordScan, span: slice, tally: Tally) -> None:
+        self._scan = scan
+        self._layout = scan.store.layout
+        self._tally = tally
+        self.numbers = scan.plan.units[span]
+        self.counts = scan.counts[span]
+        ends = self.counts.cumsum()
+        self.starts = ends - self.counts
+        self.size = int(ends[-1])
+        self.groups: dict[int, Array] = {}
+        self._free: Array | None = None
+
+    def load(
+        self,
+        group: int,
+        chosen: Array | None = None,
+        is_key: bool = False,
+        into: Array | None = None,
+    ) -> None:
+        """Read one group of the chosen pages, or of all. The rows of other pages hold garbage."""
+        width = self._layout.widths[group]
+        size = self.size * width
+        if into is None:
+            if self._free is None:
+                self._free = scratch("pages", self.size * self._scan.record_bytes, _BYTE)
+            into, self._free = self._free[:size], self._free[size:]
+        self.groups[group] = np.ndarray(self.size, f"V{width}", into)
+        numbers, counts, starts = self.numbers, self.counts, self.starts
+        if chosen is not None and len(chosen) < len(numbers):
+            numbers, counts, starts = numbers[chosen], counts[chosen], starts[chosen]
+        self._scan.store.groups[group].read(
+            numbers,
+            counts * width,
+            starts * width,
+            np.ndarray(size, _BYTE, into),
+            self._tally,
+            self._scan.admit(size, is_key),
+        )
+
+    def column(self, name: str) -> Array:
+        """A scalar field of every row, whose group is loaded."""
+        layout = self._layout
+        if name in layout.stored:
+            group, offset, _ = layout.stored[name][0]
+            rows = self.groups[group]
+            return np.ndarray(self.size, layout.dtype[name], rows, offset, rows.strides)
+        return np.broadcast_to(layout.constant(name), self.size)

@@ -1,0 +1,44 @@
+"""What the execution of a query needs from a file, whatever its type."""
+
+from abc import ABC, abstractmethod
+
+from elfs.arrays import Array, DType
+from elfs.selection import Plan
+from elfs.storage.pages import Tally
+
+
+class Scan(ABC):
+    """The pages that one selection touches. A `span` is a slice of them, in plan order.
+
+    Several threads may work on different spans at once.
+    """
+
+    dtype: DType
+    """The type of the records returned."""
+
+    plan: Plan
+    """The pages. Those that are `inside` need no filter at all."""
+
+    counts: Array
+    """The records in each page, before filtering."""
+
+    record_bytes: int
+    """The stored bytes read for each record, at most."""
+
+    useful_bytes: int
+    """The stored bytes of each record that end up in the result."""
+
+    parts: int
+    """How many separately stored parts of each page are read."""
+
+    @abstractmethod
+    def read(self, span: slice, tally: Tally, out: Array | None = None) -> Array:
+        """The matching records: the start of `out` if given, which has room for whole pages."""
+
+    @abstractmethod
+    def count(self, span: slice, tally: Tally) -> int:
+        """How many records match, reading no more than the filter needs."""
+
+    @abstractmethod
+    def predict(self, span: slice) -> Tally:
+        """The I/O that `read` causes at most, found without reading data."""

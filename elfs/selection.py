@@ -1,0 +1,56 @@
+"""What a window asks of a file, and the file's plan for answering."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from elfs.arrays import Array
+from elfs.intervals import Intervals
+from elfs.sorting.in_memory import SortKey
+
+
+class Selection(NamedTuple):
+    """A frozen window. All names are spelled as the file spells them."""
+
+    conditions: Mapping[str, Intervals]
+    """The values allowed for each key that is set."""
+
+    columns: tuple[str, ...] | None
+    """The fields wanted, or None for all."""
+
+    order: tuple[SortKey, ...]
+    """The sort keys, most significant first."""
+
+    strides: Mapping[str, int]
+    """For each thinned dimension, n to keep every nth index."""
+
+    def narrowed(self, key: str, allowed: Intervals) -> "Selection":
+        """This selection with one more condition."""
+        if key in self.conditions:
+            allowed &= self.conditions[key]
+        return self._replace(conditions={**self.conditions, key: allowed})
+
+    def without(self, *keys: str) -> "Selection":
+        """This selection with no condition on these keys."""
+        kept = {key: allowed for key, allowed in self.conditions.items() if key not in keys}
+        return self._replace(conditions=kept)
+
+
+class Plan(NamedTuple):
+    """Which units of a file (buckets, or the pages in them) can hold a match, in reading order."""
+
+    units: Array
+
+    inside: Array
+    """For each unit, whether all its records meet every condition on a key in `placed`."""
+
+    placed: frozenset[str] = frozenset()
+    """The keys whose conditions `inside` accounts for."""
+
+    settled: frozenset[str] = frozenset()
+    """The keys whose conditions hold for every record of every unit listed."""
+
+    slice_ends: Array | None = None
+    """If the units fall into slices that follow the first sort key, where each slice ends."""
+
+    slice_tied: Array | None = None
+    """For each slice, whether it holds just one value of that key."""

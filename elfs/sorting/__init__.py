@@ -1,0 +1,1 @@
+"""The one sorter, which serves both queries and bulk loading."""

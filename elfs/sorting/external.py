@@ -1,0 +1,151 @@
+"""Stable sorting within a memory budget: sorted runs are spilled to disk, then merged."""
+
+from collections.abc import Generator, Iterable, Iterator, Sequence
+
+import attrs
+import numpy as np
+
+from elfs import kernels
+from elfs.arrays import Array, DType, as_bytes, join, starts_of
+from elfs.devices import Device, LocalDevice
+from elfs.parallel import map_waves
+from elfs.resources import Resources
+from elfs.sorting.in_memory import SortKey, sorted_rows, sorting_overhead
+
+MOST_RUNS_MERGED = 64
+
+
+@attrs.define
+class _Run:
+    """Sorted records on the spill device, and the keys of every so-manyth one."""
+
+    offset: int
+    length: int
+    fences: Array
+
+
+class Sorter:
+    """Sorts streams of records of one type."""
+
+    def __init__(
+        self, dtype: DType, keys: Sequence[SortKey], resources: Resources, folder: str | None = None
+    ) -> None:
+        """`folder` takes the spilled runs; by default the system's temporary folder does."""
+        self._dtype = dtype
+        self._keys = keys
+        self._threads = resources.threads
+        self._folder = folder
+        self._key_dtype = np.dtype([(key.field, dtype[key.field]) for key in keys])
+        widest_key = max(dtype[key.field].itemsize for key in keys)
+        # The rest of the budget is for the batches on their way in and out.
+        self.capacity = max(
+            4, resources.memory * 2 // 3 // (dtype.itemsize + sorting_overhead(widest_key))
+        )
+        self._batch = max(1, resources.batch_bytes // dtype.itemsize)
+        # Each round of a merge holds its share of blocks, and up to two more from every run.
+        self._round = max(1, self.capacity // (8 * self._threads))
+        self._block = max(1, self._round // (2 * MOST_RUNS_MERGED))
+
+    def sort(self, batches: Iterable[Array], most: int) -> Generator[Array, None, None]:
+        """The records of contiguous `batches`, of which there are at most `most`, in order."""
+        loads = self._fill(batches, max(1, min(most, self.capacity)))
+        load, more = next(loads)
+        if not more:
+            yield from self._in_order(load)
+            return
+        spill = LocalDevice.temporary(self._folder)
+        try:
+            runs = [self._write_run(spill, self._in_order(load))]
+            del load
+            runs += [self._write_run(spill, self._in_order(load)) for load, _ in loads]
+            while len(runs) > MOST_RUNS_MERGED:
+                spill, runs = self._merge_into_longer_runs(spill, runs)
+            yield from self._merge(spill, runs)
+        finally:
+            spill.close()
+
+    def _fill(self, batches: Iterable[Array], capacity: int) -> Iterator[tuple[Array, bool]]:
+        """Fill one buffer again and again, saying each time whether more is to come."""
+        buffer, used = np.empty(capacity, self._dtype), 0
+        for batch in batches:
+            while len(batch):
+                if used == capacity:
+                    yield buffer, True
+                    used = 0
+                count = min(len(batch), capacity - used)
+                as_bytes(buffer[used : used + count])[:] = as_bytes(batch[:count])
+                batch, used = batch[count:], used + count
+        yield buffer[:used], False
+
+    def _in_order(self, records: Array) -> Iterator[Array]:
+        rows = sorted_rows(records, self._keys)
+
+        def batch_at(start: int) -> Array:
+            if rows is None:
+                return kernels.take_rows(records[start : start + self._batch], None)
+            return kernels.take_rows(records, rows[start : start + self._batch])
+
+        return map_waves(batch_at, range(0, len(records), self._batch), self._threads)
+
+    def _write_run(self, spill: Device, batches: Iterable[Array]) -> _Run:
+        offset, length, fences = spill.size(), 0, []
+        for batch in batches:
+            spill.write(offset + length * self._dtype.itemsize, as_bytes(batch))
+            firsts = batch[-length % self._block :: self._block]
+            fences.append(firsts[[key.field for key in self._keys]].astype(self._key_dtype))
+            length += len(batch)
+        return _Run(offset, length, join(fences, self._key_dtype))
+
+    def _merge_into_longer_runs(
+        self, spill: Device, runs: list[_Run]
+    ) -> tuple[LocalDevice, list[_Run]]:
+        target = LocalDevice.temporary(self._folder)
+        with spill:
+            return target, [
+                self._write_run(target, self._merge(spill, runs[first : first + MOST_RUNS_MERGED]))
+                for first in range(0, len(runs), MOST_RUNS_MERGED)
+            ]
+
+    def _merge(self, spill: Device, runs: list[_Run]) -> Iterator[Array]:
+        """Merge in independent rounds, each from one fence up to a later one.
+
+        Records are ordered by key, then run, then position, which keeps the sort stable. Sorting
+        the fences in that order tells which blocks of each run a round can draw on.
+        """
+        blocks = np.array([len(run.fences) for run in runs])
+        run_of = np.arange(len(runs)).repeat(blocks)
+        order = sorted_rows(join([run.fences for run in runs], self._key_dtype), self._keys)
+        if order is not None:
+            run_of = run_of[order]
+        offsets, lengths = np.array([(run.offset, run.length) for run in runs]).T
+        size, step = self._dtype.itemsize, self._round // self._block
+
+        def rounds() -> Iterator[tuple[int, Array, Array]]:
+            passed = np.zeros(len(runs), np.int64)
+            for first in range(0, len(run_of), step):
+                reached = passed + np.bincount(run_of[first : first + step], minlength=len(runs))
+                yield first, passed, reached
+                passed = reached
+
+        def merge_round(bounds: tuple[int, Array, Array]) -> Array:
+            first, passed, reached = bounds
+            starts = np.maximum(passed - 1, 0) * self._block
+            # One record more than the blocks reached takes in the fence that ends the round.
+            counts = np.minimum(reached * self._block + 1, lengths) - starts
+            places = starts_of(counts)
+            records = np.empty(counts.sum(), self._dtype)
+            ranges = kernels.merge_ranges(offsets + starts * size, places * size, counts * size)
+            spill.read_ranges(ranges, as_bytes(records))
+            rows = sorted_rows(records, self._keys)
+
+            def rank(fence: int, blocks_before: Array) -> int:
+                if fence >= len(run_of):
+                    return len(records)
+                run = run_of[fence]
+                row = int(places[run] + blocks_before[run] * self._block - starts[run])
+                return row if rows is None else int((rows == row).argmax())
+
+            wanted = slice(rank(first, passed), rank(first + step, reached))
+            return records[wanted] if rows is None else kernels.take_rows(records, rows[wanted])
+
+        return map_waves(merge_round, rounds(), self._threads)

@@ -1,0 +1,72 @@
+"""Numbered pages of data, read through the cache."""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from elfs import kernels
+from elfs.arrays import Array, starts_of
+from elfs.storage.cache import PageCache
+from elfs.storage.container import Container
+from elfs.storage.extents import POINTER, find_damage, read_extents
+
+
+@attrs.define
+class Tally:
+    """The I/O that some work has caused. Each thread keeps its own."""
+
+    pages: int = 0
+    reads: int = 0
+    bytes_read: int = 0
+    cache_hits: int = 0
+
+    def add(self, other: "Tally") -> None:
+        """Count `other` in as well."""
+        self.pages += other.pages
+        self.reads += other.reads
+        self.bytes_read += other.bytes_read
+        self.cache_hits += other.cache_hits
+
+
+class PageSet:
+    """Pages whose pointers fill one table. Their lengths are the caller's knowledge."""
+
+    def __init__(self, container: Container, name: str, cache: PageCache) -> None:
+        self._device = container.device
+        self._name = name
+        self._pointers = container.table(name, POINTER)
+        self._cache = cache
+
+    def read(
+        self, pages: Array, lengths: Array, places: Array, target: Array, tally: Tally, keep: bool
+    ) -> None:
+        """Put checked pages at their places in `target`, and in the cache too if `keep`."""
+        if self._cache.holds_any(self._name):
+            missed = ~self._cache.fetch(self._name, pages, lengths, places, target)
+            pages, lengths, places = pages[missed], lengths[missed], places[missed]
+            tally.cache_hits += len(missed) - len(pages)
+        tally.reads += read_extents(
+            self._device,
+            self._pointers.take(pages),
+            lengths,
+            places,
+            target,
+            lambda index: self._describe(pages[index]),
+        )
+        tally.bytes_read += int(np.add.reduce(lengths))
+        if keep:
+            self._cache.store(self._name, len(self._pointers), pages, lengths, places, target)
+
+    def count_requests(self, pages: Array, lengths: Array) -> int:
+        """How many requests reading these pages end to end would take."""
+        offsets = self._pointers.take(pages)[:, 0]
+        return len(kernels.merge_ranges(offsets, starts_of(lengths), lengths)) // 3
+
+    def find_damage(self, lengths: Array) -> Iterator[str]:
+        """Name the damaged pages, given the lengths of all."""
+        pointers = self._pointers.take(np.arange(len(lengths)))
+        return find_damage(self._device, pointers, lengths, self._describe)
+
+    def _describe(self, page: int) -> str:
+        return f"page {page} of {self._name}"

@@ -1,0 +1,85 @@
+"""Arrays on disk that are read a leaf at a time, so that opening costs the same at any size."""
+
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+
+from elfs.arrays import Array, DType, as_bytes
+from elfs.devices import Device
+from elfs.errors import CorruptFileError
+from elfs.storage.extents import POINTER, find_damage, read_extents
+
+LEAF_BYTES = 8192
+
+
+def rows_per_leaf(dtype: DType) -> int:
+    """How many rows a full leaf holds."""
+    return max(1, LEAF_BYTES // dtype.itemsize)
+
+
+class Table:
+    """A stored array. The pointers to its leaves form a smaller table, and so on up to one root."""
+
+    def __init__(self, device: Device, name: str, dtype: DType, rows: int, root: Array) -> None:
+        self._device = device
+        self._name = name
+        self._row_bytes = dtype.itemsize
+        self._per_leaf = rows_per_leaf(dtype)
+        self._unread = -(-rows // self._per_leaf)
+        self._loaded = np.zeros(self._unread, bool)
+        self._index = Table(device, name, POINTER, self._unread, root) if self._unread > 1 else root
+        self._rows = np.empty(rows, dtype)  # Takes memory only as leaves are read into it.
+        self._loading = threading.Lock()
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def take(self, rows: Array, axis: int = 0) -> Array:
+        """The given rows, reading the leaves that hold them unless that is already done."""
+        try:
+            if self._unread:
+                leaves = rows // self._per_leaf
+                if not self._loaded.take(leaves).all():
+                    self._load(leaves)
+            return self._rows.take(rows, axis)
+        except IndexError:
+            raise CorruptFileError(
+                f"{self._device.name} is damaged: table '{self._name}' lacks a row in use"
+            ) from None
+
+    def read(self) -> Array:
+        """All the rows, which the caller must not change."""
+        if self._unread:
+            self._load(np.arange(len(self._loaded)))
+        return self._rows
+
+    def find_damage(self) -> Iterator[str]:
+        """Name the damaged leaves, as they are on the device now."""
+        if isinstance(self._index, Table) and (damage := list(self._index.find_damage())):
+            return iter(damage)
+        leaves = np.arange(len(self._loaded))
+        return find_damage(
+            self._device, self._index.take(leaves, 0), self._lengths(leaves), self._describe
+        )
+
+    def _load(self, wanted: Array) -> None:
+        with self._loading:
+            missing = np.zeros_like(self._loaded)
+            missing[wanted] = True
+            leaves = np.flatnonzero(missing & ~self._loaded)
+            pointers = self._index.take(leaves, 0)
+            places = leaves * (self._per_leaf * self._row_bytes)
+            target = as_bytes(self._rows)
+            read_extents(
+                self._device, pointers, self._lengths(leaves), places, target, self._describe
+            )
+            self._loaded[leaves] = True
+            self._unread -= len(leaves)
+
+    def _lengths(self, leaves: Array) -> Array:
+        rows: Array = np.minimum(self._per_leaf, len(self) - leaves * self._per_leaf)
+        return rows * self._row_bytes
+
+    def _describe(self, leaf: int) -> str:
+        return f"table '{self._name}'"
