@@ -1,0 +1,1 @@
+"""The built-in file types, and the formats that they are converted from."""

@@ -1,0 +1,1 @@
+"""QueryWindow and its execution, for any file type."""

@@ -1,0 +1,201 @@
+"""One execution of a selection."""
+
+import threading
+from collections.abc import Callable, Generator, Iterator
+from functools import partial
+
+import numpy as np
+
+from elfs import kernels
+from elfs.arrays import Array, scratch
+from elfs.file import File
+from elfs.parallel import map_all, map_waves
+from elfs.records.layout import subset
+from elfs.records.projection import keep_fields
+from elfs.selection import Selection
+from elfs.sorting.external import Sorter
+from elfs.sorting.in_memory import sorted_rows
+from elfs.storage.pages import Tally
+from queries.schedule import Stage, Task, schedule
+from queries.stats import Explanation, Stats
+
+_Piece = tuple[int, Callable[[Array], object]]
+"""A number of records, and the call that puts them in their place in the result."""
+
+
+class Cancelled(Exception):  # noqa: N818
+    """Unwinds the threads of a run that nobody is waiting for."""
+
+
+class Run:
+    """Reads the records of a selection, as one array or as a stream."""
+
+    def __init__(self, file: File, selection: Selection, step: int, reuse: bool) -> None:
+        self._file = file
+        self._resources = file.resources
+        self._order = selection.order
+        self._step = step
+        columns = selection.columns
+        hidden = [key.field for key in self._order if columns and key.field not in columns]
+        if columns and hidden:
+            selection = selection._replace(columns=(*columns, *hidden))
+        self._scan = scan = file.scan(selection, reuse)
+        self.dtype = subset(scan.dtype, columns) if columns and hidden else scan.dtype
+        self._stages = schedule(
+            scan, len(self._order), file.resources, file.cache_policy.read_ahead
+        )
+        self._tally = Tally()
+        self._tallying = threading.Lock()
+        self._useful_bytes = scan.useful_bytes
+        self._cancelled = False
+        self.records = 0
+        self.seconds = 0.0
+
+    def cancel(self) -> None:
+        """Make every task that has not begun raise instead."""
+        self._cancelled = True
+
+    def stats(self) -> Stats:
+        """The work done so far."""
+        tally = self._tally
+        useful = self.records * self._useful_bytes
+        return Stats(
+            self.records,
+            tally.pages,
+            tally.reads,
+            tally.bytes_read,
+            useful,
+            tally.cache_hits,
+            self.seconds,
+        )
+
+    def explain(self) -> Explanation:
+        """The work that reading would take."""
+        tally = Tally()
+        tasks = [task for stage in self._stages for task in stage.tasks]
+        for task in tasks:
+            tally.add(self._scan.predict(task.span))
+        together = [_most(stage) for stage in self._stages if stage.together]
+        if not self._order or not tasks:
+            sort = "none"
+        elif together and max(together) > self._sorter().capacity:
+            sort = "spills to disk, unless the filter leaves few enough records"
+        else:
+            sort = "in memory" if self._scan.plan.slice_ends is None else "slice by slice"
+        return Explanation(
+            pages=tally.pages,
+            filtered_pages=int(np.count_nonzero(~self._scan.plan.inside)),
+            reads=tally.reads,
+            bytes_read=tally.bytes_read,
+            records=-(-sum(task.most for task in tasks) // self._step),
+            sort=sort,
+            modelled_seconds=self._file.container.device.geometry.cost(
+                tally.reads, tally.bytes_read
+            ),
+        )
+
+    def count(self) -> int:
+        """How many records there are."""
+
+        def count_task(task: Task) -> int:
+            tally = Tally()
+            count = self._scan.count(task.span, tally)
+            self._account(tally)
+            return count
+
+        tasks = [task for stage in self._stages for task in stage.tasks]
+        self._useful_bytes = 0
+        return -(-sum(map_all(count_task, tasks, self._resources.threads)) // self._step)
+
+    def batches(self) -> Generator[Array, None, None]:
+        """The records in non-empty batches, holding no more than the memory budget."""
+        skip = 0
+        for stage in self._stages:
+            for batch in self._stream(stage):
+                if self._step > 1:
+                    thinned = kernels.take_rows(batch[skip :: self._step], None)
+                    batch, skip = thinned, (skip - len(batch)) % self._step
+                if len(batch):
+                    yield batch if self.dtype is batch.dtype else keep_fields(batch, self.dtype)
+
+    def read(self) -> Array:
+        """All the records. Where possible, threads read straight into the result."""
+        if self._step > 1 or self.dtype is not self._scan.dtype:
+            pieces = [_piece_of(batch) for batch in self.batches()]
+        elif len(self._stages) == 1 and len(self._stages[0].tasks) == 1:
+            if not self._stages[0].together:
+                return self._perform(self._stages[0].tasks[0])
+            pieces = self._pieces(self._stages[0])
+        else:
+            pieces = [piece for stage in self._stages for piece in self._pieces(stage)]
+        return self._assemble(pieces)
+
+    def _assemble(self, pieces: list[_Piece]) -> Array:
+        result = np.empty(sum([count for count, _ in pieces]), self.dtype)
+        places, start = [], 0
+        for count, _ in pieces:
+            places.append(result[start : start + count])
+            start += count
+        waiting = dict(enumerate(put for _, put in pieces))
+        pieces.clear()  # Each piece is then freed once it is placed.
+        map_all(lambda at: waiting.pop(at)(places[at]), range(len(places)), self._resources.threads)
+        return result
+
+    def _pieces(self, stage: Stage) -> list[_Piece]:
+        if not stage.together:
+            return self._sized(stage.tasks)
+        if _most(stage) > self._sorter().capacity:
+            return [_piece_of(batch) for batch in self._stream(stage)]
+        records = self._assemble(self._sized(stage.tasks))
+        rows = sorted_rows(records, self._order)
+        if rows is None:
+            return [_piece_of(records)]
+        shares = np.array_split(rows, 2 * self._resources.threads)
+        return [(len(share), partial(kernels.take_rows, records, share)) for share in shares]
+
+    def _sized(self, tasks: list[Task]) -> list[_Piece]:
+        """Only tasks that filter must run before the size of the result is known."""
+        inside = self._scan.plan.inside
+
+        def size_up(task: Task) -> _Piece:
+            return _piece_of(self._perform(task))
+
+        whole = [bool(inside[task.span].all()) for task in tasks]
+        filtering = [task for task, is_whole in zip(tasks, whole, strict=True) if not is_whole]
+        filtered = iter(map_all(size_up, filtering, self._resources.threads))
+        return [
+            (task.most, partial(self._perform, task)) if is_whole else next(filtered)
+            for task, is_whole in zip(tasks, whole, strict=True)
+        ]
+
+    def _stream(self, stage: Stage) -> Iterator[Array]:
+        batches = map_waves(self._perform, stage.tasks, self._resources.threads)
+        return self._sorter().sort(batches, _most(stage)) if stage.together else batches
+
+    def _perform(self, task: Task, out: Array | None = None) -> Array:
+        if self._cancelled:
+            raise Cancelled
+        tally = Tally()
+        if task.sort:
+            room = scratch("unsorted", task.most, self._scan.dtype)
+            records = self._scan.read(task.span, tally, room)
+            records = kernels.take_rows(records, sorted_rows(records, self._order), out)
+        else:
+            records = self._scan.read(task.span, tally, out)
+        self._account(tally)
+        return records
+
+    def _account(self, tally: Tally) -> None:
+        with self._tallying:
+            self._tally.add(tally)
+
+    def _sorter(self) -> Sorter:
+        return Sorter(self._scan.dtype, self._order, self._resources)
+
+
+def _most(stage: Stage) -> int:
+    return sum(task.most for task in stage.tasks)
+
+
+def _piece_of(records: Array) -> _Piece:
+    return len(records), partial(kernels.take_rows, records, None)

@@ -1,0 +1,93 @@
+"""Divides a scan into tasks for threads, and decides where sorting happens."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from elfs.arrays import Array
+from elfs.resources import KIB, Resources
+from elfs.scan import Scan
+
+_SMALLEST_TASK = 768 * KIB  # Less is done sooner than another thread wakes.
+_SMALLEST_PART = 256 * KIB
+
+
+class Task(NamedTuple):
+    """Pages that one thread reads at once."""
+
+    span: slice
+    most: int
+    """The records in those pages."""
+
+    sort: bool
+    """Whether the task sorts its own records."""
+
+
+class Stage(NamedTuple):
+    """Tasks whose results follow one another, unless they must be sorted `together`."""
+
+    tasks: list[Task]
+    together: bool
+
+
+def schedule(scan: Scan, sort_keys: int, resources: Resources, read_ahead: int) -> list[Stage]:
+    """The stages of a scan, in the order of its result.
+
+    A task sorts whole slices by itself. A slice too large for that, like an unsliced scan, becomes
+    a stage that is sorted together. A slice of a single value needs no sorting by that value.
+    """
+    pages = len(scan.counts)
+    if not pages:
+        return []
+    width = max(scan.record_bytes, scan.dtype.itemsize, 1)
+    total = int(np.add.reduce(scan.counts))
+    largest = min(
+        max(read_ahead, scan.parts * _SMALLEST_PART), resources.memory // (16 * resources.threads)
+    )
+    size = min(largest, max(_SMALLEST_TASK, total * width // (2 * resources.threads)))
+    target = max(1, size // width)
+    if total <= target:
+        return [Stage([Task(slice(0, pages), total, sort_keys > 0)], False)]
+    before = np.concatenate([[0], scan.counts.cumsum()])
+    if not sort_keys:
+        return [Stage(_split(before, 0, pages, target), False)]
+    ends, tied = scan.plan.slice_ends, scan.plan.slice_tied
+    if ends is None or tied is None:
+        return [Stage(_split(before, 0, pages, target), True)]
+    most = max(
+        target,
+        min(total // resources.threads, resources.memory // (16 * resources.threads * width)),
+    )
+    return _by_slice(before, np.append(0, ends), tied & (sort_keys == 1), target, most)
+
+
+def _split(before: Array, first: int, stop: int, target: int) -> list[Task]:
+    tasks = []
+    while first < stop:
+        last = min(stop, _reach(before, first, target))
+        tasks.append(Task(slice(first, last), int(before[last] - before[first]), False))
+        first = last
+    return tasks
+
+
+def _reach(before: Array, first: int, target: int) -> int:
+    """The furthest stop that keeps within `target` records, but at least one step on."""
+    return max(first + 1, int(before.searchsorted(before[first] + target, "right")) - 1)
+
+
+def _by_slice(before: Array, starts: Array, tied: Array, target: int, most: int) -> list[Stage]:
+    stages = [Stage([], False)]
+    before_slice = before[starts]
+    first = 0
+    while first < len(tied):
+        last = _reach(before_slice, first, target)
+        span = slice(int(starts[first]), int(starts[last]))
+        records = int(before_slice[last] - before_slice[first])
+        if tied[first:last].all():
+            stages[-1].tasks.extend(_split(before, span.start, span.stop, target))
+        elif records > most:
+            stages += [Stage(_split(before, span.start, span.stop, target), True), Stage([], False)]
+        elif records:
+            stages[-1].tasks.append(Task(span, records, True))
+        first = last
+    return [stage for stage in stages if stage.tasks]

@@ -1,0 +1,57 @@
+"""What a window reports about its work."""
+
+import attrs
+
+from elfs.resources import format_size
+
+
+@attrs.frozen
+class Stats:
+    """What the last run did. Index tables, which a file reads once and keeps, are not counted."""
+
+    records: int = 0
+    """The records returned or counted."""
+
+    pages: int = 0
+    """The pages whose data was used."""
+
+    reads: int = 0
+    """The requests made of the device, after neighbouring pages were merged."""
+
+    bytes_read: int = 0
+    """The bytes that came from the device."""
+
+    useful_bytes: int = 0
+    """The stored bytes that ended up in the result."""
+
+    cache_hits: int = 0
+    """The pages found in the file's cache, once for each column group."""
+
+    seconds: float = 0.0
+    """How long the caller waited."""
+
+
+@attrs.frozen
+class Explanation:
+    """What reading a window would take at most, with nothing cached."""
+
+    pages: int
+    filtered_pages: int
+    """The pages that straddle the window's edge, and so need filtering."""
+
+    reads: int
+    bytes_read: int
+    records: int
+    """An upper bound: all the records of those pages, thinned by any step."""
+
+    sort: str
+    modelled_seconds: float
+    """The device's own estimate for those reads."""
+
+    def __str__(self) -> str:
+        return (
+            f"{self.pages:,} pages, {self.filtered_pages:,} of them filtered; "
+            f"{format_size(self.bytes_read)} in {self.reads:,} reads; "
+            f"at most {self.records:,} records; sort: {self.sort}; "
+            f"{self.modelled_seconds * 1e3:,.2f} ms of I/O (modelled)"
+        )

@@ -1,0 +1,238 @@
+"""QueryWindow."""
+
+from collections.abc import Generator, Iterator
+from enum import Enum
+from time import perf_counter
+from typing import Any, Literal, Self
+
+from elfs import kernels
+from elfs.arrays import Array, Cursor
+from elfs.errors import ArgumentError
+from elfs.file import File
+from elfs.intervals import Intervals
+from elfs.keys import Names, Pairs
+from elfs.resources import whole_number
+from elfs.selection import Selection
+from elfs.sorting.in_memory import SortKey
+from queries.run import Run
+from queries.stats import Explanation, Stats
+
+
+class Order(Enum):
+    """The direction of a sort."""
+
+    ASCENDING = "ascending"
+    DESCENDING = "descending"
+
+
+ASCENDING, DESCENDING = Order.ASCENDING, Order.DESCENDING
+
+_CLOSED_ENDS = {
+    "both": (True, True),
+    "left": (True, False),
+    "right": (False, True),
+    "neither": (False, False),
+}
+_ABSENT: Any = object()
+
+
+class QueryWindow:
+    """A view of part of a file, in a chosen order.
+
+    Setters change the window, rewind it and return it. Any number of windows may share a file
+    across threads, but each belongs to one thread at a time.
+    """
+
+    def __init__(self, file: File) -> None:
+        if not isinstance(file, File):
+            raise ArgumentError(
+                f"QueryWindow takes an open file, from elfs.open(path), not a {type(file).__name__}"
+            )
+        self.file = file
+        self._allowed: dict[str, Pairs] = {}
+        self._sorts: dict[str, tuple[float | None, bool]] = {}
+        self._columns: tuple[str, ...] | None = None
+        self._strides: dict[str, int] = {}
+        self._step = 1
+        self._depth = 0
+        self._reuse = False
+        self._run: Run | None = None
+        self._cursor: Cursor | None = None
+
+    def set(
+        self,
+        key: str,
+        lo: Any,
+        hi: Any = _ABSENT,
+        closed: Literal["both", "left", "right", "neither"] = "both",
+    ) -> Self:
+        """Keep records whose `key` is from `lo` to `hi`; or, given no `hi`, is `lo` or is in it.
+
+        None is an open end. Repeats on one key are a union, and different keys intersect.
+        """
+        found = self.file.key(key)
+        if closed not in _CLOSED_ENDS:
+            raise ArgumentError(f"closed must be one of {list(_CLOSED_ENDS)}, not {closed!r}")
+        pairs = found.among(lo) if hi is _ABSENT else found.between(lo, hi, _CLOSED_ENDS[closed])
+        self._allowed.setdefault(found.name, []).extend(pairs)
+        return self.rewind()
+
+    def clear(self, key: str | None = None) -> Self:
+        """Undo `set` for one key, or for all."""
+        if key is None:
+            self._allowed.clear()
+        else:
+            self._allowed.pop(self.file.key(key).name, None)
+        return self.rewind()
+
+    def sort_by(self, key: str, priority: float | None = None, order: Order = ASCENDING) -> Self:
+        """Add a sort key, or restate one. NaN sorts last in either direction.
+
+        Keys with a `priority` lead, lowest number first; the others follow in the order of calls.
+        """
+        field = self.file.ordered_field(key)
+        if isinstance(priority, Order):
+            priority, order = None, priority
+        if not isinstance(order, Order):
+            raise ArgumentError(f"order must be ASCENDING or DESCENDING, not {order!r}")
+        if priority is not None and not hasattr(priority, "__float__"):
+            raise ArgumentError(f"priority must be a number, not {priority!r}")
+        self._sorts[field] = (priority, order is DESCENDING)
+        return self.rewind()
+
+    sortBy = sort_by  # noqa: N815
+
+    def columns(self, *names: str) -> Self:
+        """Return only these fields, in this order; or, given none, all fields."""
+        if len(names) == 1 and isinstance(names[0], list | tuple):  # type: ignore[unreachable]
+            names = tuple(names[0])  # type: ignore[unreachable]
+        self._columns = tuple(dict.fromkeys(self.file.fields[name] for name in names)) or None
+        return self.rewind()
+
+    def step(self, n: int, dim: str | None = None) -> Self:
+        """Keep every nth record, after sorting; or every nth index along the dimension `dim`."""
+        n = whole_number(n, "the step")
+        if dim is None:
+            self._step = n
+        else:
+            self._strides[Names({d: d for d in self.file.dimensions}, "dimension")[dim]] = n
+        return self.rewind()
+
+    def prefetch(self, depth: int = 2) -> Self:
+        """While the caller works on one batch, read up to `depth` more. Zero turns this off."""
+        self._depth = whole_number(depth, "depth", least=0)
+        return self.rewind()
+
+    def reuse(self) -> Self:
+        """Declare that the window will be read again, so that the file's cache keeps its pages."""
+        self._reuse = True
+        return self.rewind()
+
+    def rewind(self) -> Self:
+        """Make `get_records` start again, and stop any reading ahead for it."""
+        self._cursor = None
+        return self
+
+    def count_points(self) -> int:
+        """How many records `read` would return. Reads only keys, and only of edge pages."""
+        started = perf_counter()
+        run = self._run = Run(self.file, self._selection(counting=True), self._step, self._reuse)
+        run.records = run.count()
+        run.seconds = perf_counter() - started
+        return run.records
+
+    def read(self) -> Array:
+        """All the records, as a structured array that the caller owns."""
+        started = perf_counter()
+        run = self._run = self._prepare()
+        records = run.read()
+        run.records, run.seconds = len(records), perf_counter() - started
+        return records
+
+    def get_records(self, n: int) -> Array:
+        """The next `n` records: fewer at the end, and then none."""
+        n = whole_number(n, "n", least=0)
+        self.file.check_open()
+        if self._cursor is None:
+            run = self._run = self._prepare()
+            self._cursor = Cursor(_stream(run, self._depth), run.dtype)
+        records = self._cursor.take(n)
+        return records if records.base is None else kernels.take_rows(records, None)
+
+    def __iter__(self) -> Iterator[Array]:
+        """All the records from the start, in batches, within the file's memory budget."""
+        run = self._run = self._prepare()
+        return _stream(run, self._depth)
+
+    def to_arrow(self) -> Any:
+        """All the records, as a `pyarrow.Table`."""
+        return self._arrow_reader().read_all()
+
+    def to_pandas(self) -> Any:
+        """All the records, as a `pandas.DataFrame`."""
+        from queries.arrow import data_frame
+
+        return data_frame(self.read())
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        return self._arrow_reader().__arrow_c_stream__(requested_schema)
+
+    @property
+    def dtype(self) -> Any:
+        """The type of the records that the window returns."""
+        return self._prepare().dtype
+
+    @property
+    def frequencies(self) -> Array:
+        """The frequency in Hz of each IF and channel that the window keeps."""
+        return self.file.coordinates("frequency", self._selection())
+
+    @property
+    def stats(self) -> Stats:
+        """What the last run did, or has done so far."""
+        return self._run.stats() if self._run else Stats()
+
+    def explain(self) -> Explanation:
+        """What reading the window would take, found without reading any data."""
+        return self._prepare().explain()
+
+    def _selection(self, counting: bool = False) -> Selection:
+        conditions = {key: Intervals.union(pairs) for key, pairs in self._allowed.items()}
+        if counting:
+            return Selection(conditions, (), (), {})
+        order: tuple[SortKey, ...] = ()
+        if self._sorts:
+            ranked = sorted(
+                self._sorts.items(), key=lambda sort: (sort[1][0] is None, sort[1][0] or 0)
+            )
+            order = tuple(SortKey(field, descending) for field, (_, descending) in ranked)
+        return Selection(conditions, self._columns, order, dict(self._strides))
+
+    def _prepare(self) -> Run:
+        return Run(self.file, self._selection(), self._step, self._reuse)
+
+    def _arrow_reader(self) -> Any:
+        from queries.arrow import batch_reader
+
+        run = self._run = self._prepare()
+        return batch_reader(_stream(run, self._depth), run.dtype)
+
+
+def _stream(run: Run, depth: int) -> Generator[Array, None, None]:
+    """Holds no reference to the window, so dropping the window stops any prefetch at once."""
+    batches = run.batches()
+    if depth:
+        from queries.prefetch import prefetched
+
+        batches = prefetched(batches, depth, run.cancel)
+    try:
+        while True:
+            started = perf_counter()
+            batch = next(batches, None)
+            run.seconds += perf_counter() - started
+            if batch is None:
+                return
+            run.records += len(batch)
+            yield batch
+    finally:
+        batches.close()
