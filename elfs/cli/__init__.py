@@ -1,0 +1,76 @@
+"""The `elfs` command.
+
+It is built on argparse, and each command is imported only when it runs: typer alone would take
+over half of the start-up time that a small query is allowed.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+from elfs import __version__
+from elfs.cli.terminal import printable, say
+from elfs.errors import ELFSError, ExistingFileError
+
+_COMMANDS = {
+    "demo": "simulate an observation, convert it and time a few queries",
+    "convert": "convert a UVFITS file to a PLOP file",
+    "info": "describe a file and its layout",
+    "query": "print, count or save the records in a window",
+    "verify": "read a whole file and check its checksums",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"elfs: error: {printable(message)} (see '{self.prog} --help')\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    parser = _Parser(prog="elfs", description="Convert scientific data once, and query it fast.")
+    parser.add_argument("--version", action="version", version=f"elfs {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name, summary in _COMMANDS.items():
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(name, help=summary, description=description)
+        if name in arguments[:1]:
+            module = importlib.import_module(f"elfs.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    options = parser.parse_args(arguments)
+    if "run" not in options:
+        parser.print_help()
+        return 0
+    return _run(options)
+
+
+def _run(options: argparse.Namespace) -> int:
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            options.run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:  # As after `| head`. Python would complain again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        say("interrupted")
+        return 130
+    except (ELFSError, OSError, MemoryError) as error:
+        say(f"error: {_describe(error)}")
+        return 1
+    return 0
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, ExistingFileError):
+        return f"{error.filename} exists; pass --overwrite to replace it"
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return "out of memory; try a smaller --memory" if isinstance(error, MemoryError) else str(error)

@@ -1,0 +1,179 @@
+"""Finds the headers and data of a FITS file, forgiving faults in cards that we do not need."""
+
+import io
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from elfs.arrays import Array
+from elfs.devices import Device
+from elfs.errors import CorruptFileError, FormatError
+from elfs.storage.container import LARGEST_HEADER
+
+BLOCK = 2880
+CARD = 80
+_END = b"END".ljust(8)
+_PRINTABLE = bytes(code if 32 <= code < 127 else 32 for code in range(256))
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Silence astropy's remarks on the standard, which real files break in harmless ways."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+def padded(size: int) -> int:
+    """`size`, rounded up to whole FITS blocks."""
+    return -(-size // BLOCK) * BLOCK
+
+
+def decode_text(raw: bytes | str) -> str:
+    """A name from a table: up to its first NUL, in UTF-8 if it is that and else in Latin-1."""
+    if isinstance(raw, str):
+        return raw.partition("\0")[0].strip()
+    raw = raw.partition(b"\0")[0]
+    try:
+        return raw.decode().strip(" ")
+    except UnicodeDecodeError:
+        return raw.decode("latin-1").strip(" ")
+
+
+class HDU:
+    """One header, and the place of its data."""
+
+    def __init__(self, device: Device, start: int) -> None:
+        self._device = device
+        self.start = start
+        self.raw_header = self._read_header()
+        self.data_start = start + len(self.raw_header)
+        self.values: dict[str, Any] = {}
+        """The value of each keyword's first card that can be parsed."""
+        self.history: list[str] = []
+        self._unparsable: set[str] = set()
+        with _quietly():
+            for card in fits.Header.fromstring(self.raw_header.translate(_PRINTABLE)).cards:
+                self._take(card)
+        self.name = self.text("EXTNAME")
+        self.shape = [self._count(f"NAXIS{n + 1}") for n in range(min(999, self._count("NAXIS")))]
+        self.data_size = self._data_size()
+
+    def _read_header(self) -> bytes:
+        blocks: list[bytes] = []
+        size = self._device.size()
+        for offset in range(self.start, min(size, self.start + LARGEST_HEADER), BLOCK):
+            block = self._device.read(offset, min(BLOCK, size - offset))
+            blocks.append(block.ljust(BLOCK))
+            if any(block.startswith(_END, at) for at in range(0, BLOCK, CARD)):
+                return b"".join(blocks)
+        raise CorruptFileError(
+            f"{self._device.name} is cut short or damaged: "
+            f"the header at byte {self.start:,} has no END card"
+        )
+
+    def _take(self, card: Any) -> None:
+        try:
+            keyword, value = card.keyword, card.value
+        except (fits.VerifyError, ValueError):
+            self._unparsable.add(card.keyword)
+            return
+        if keyword == "HISTORY":
+            self.history.append(str(value))
+        elif keyword not in ("", "COMMENT") and isinstance(value, str | int | float):
+            self.values.setdefault(keyword, value)
+
+    def _count(self, keyword: str, default: int | None = None) -> int:
+        value = self.number(keyword, default)
+        if value < 0 or value != int(value):
+            raise self.fault(f"{keyword} = {value} is not a count")
+        return int(value)
+
+    def _data_size(self) -> int:
+        bits = self.number("BITPIX")
+        if bits not in (8, 16, 32, 64, -32, -64):
+            raise self.fault(f"BITPIX = {bits} is not a FITS data type")
+        if not self.shape:
+            return 0
+        is_groups = self.values.get("GROUPS") is True and self.shape[0] == 0
+        values = math.prod(self.shape[1:] if is_groups else self.shape)
+        return int(abs(bits)) // 8 * self._count("GCOUNT", 1) * (self._count("PCOUNT", 0) + values)
+
+    def number(self, keyword: str, default: float | None = None) -> float:
+        """A numeric value. An unreadable card is an error even if there is a default."""
+        if keyword not in self.values and keyword not in self._unparsable:
+            if default is None:
+                raise self.fault(f"the keyword {keyword} is missing")
+            return default
+        value = self.values.get(keyword)
+        try:
+            number = value if type(value) is int else float(value)  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            number = math.nan
+        if not math.isfinite(number):
+            raise self.fault(f"the value of {keyword} is not a number")
+        return number
+
+    def text(self, keyword: str) -> str:
+        """A text value, or "" if there is none."""
+        return str(self.values.get(keyword, "")).strip()
+
+    def columns(self) -> dict[str, Array]:
+        """The columns of a small table, by upper-case name."""
+        raw = _as_binary_table(self.raw_header) + self._device.read(self.data_start, self.data_size)
+        try:
+            with _quietly():
+                kind = fits.TableHDU if self.text("XTENSION") == "TABLE" else fits.BinTableHDU
+                table = kind.fromstring(raw.ljust(padded(len(raw)), b"\0"), character_as_bytes=True)
+                data = table.data
+                return {name.strip().upper(): np.array(data[name]) for name in data.names}
+        except Exception as error:  # astropy raises many kinds.
+            raise self.fault(f"the table cannot be read ({error})") from error
+
+    def fault(self, problem: str) -> FormatError:
+        """The error for something wrong in this HDU."""
+        place = (
+            f"the {self.text('EXTNAME') or 'unnamed'} extension"
+            if self.start
+            else "the primary header"
+        )
+        return FormatError(f"{self._device.name}: in {place}, {problem}")
+
+
+def read_hdus(device: Device) -> list[HDU]:
+    """All the HDUs of a file, whose data is known to be there."""
+    size = device.size()
+    hdus, start = [], 0
+    while not start or device.read(min(start, size), max(0, min(8, size - start))) == b"XTENSION":
+        hdu = HDU(device, start)
+        if hdu.data_size and hdu.data_start + hdu.data_size > size:
+            raise CorruptFileError(
+                f"{device.name} is cut short: it ends at byte {size:,}, but "
+                f"{f'its {hdu.name} table runs' if start else 'its data runs'} "
+                f"to byte {hdu.data_start + hdu.data_size:,}"
+            )
+        hdus.append(hdu)
+        start = hdu.data_start + padded(hdu.data_size)
+    return hdus
+
+
+def without_data(primary_header: bytes, extensions: bytes) -> Any:
+    """An `HDUList` of stored extensions, after a primary header that describes no data."""
+    with _quietly():
+        empty = fits.PrimaryHDU().header.tostring().encode()
+        tables = _as_binary_table(extensions.ljust(padded(len(extensions)), b"\0"), clean=False)
+        hdus = fits.open(io.BytesIO(empty + tables), lazy_load_hdus=False)
+        hdus[0].header = fits.Header.fromstring(primary_header.translate(_PRINTABLE))
+        hdus[0].data = None
+    return hdus
+
+
+def _as_binary_table(raw: bytes, clean: bool = True) -> bytes:
+    """A3DTABLE is the binary table's name from before it was standard."""
+    raw = raw.translate(_PRINTABLE) if clean else raw
+    return raw.replace(b"XTENSION= 'A3DTABLE'", b"XTENSION= 'BINTABLE'")

@@ -1,0 +1,79 @@
+"""The axes of a row of visibilities: complex, polarization, frequency and IF, in any order."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from elfs.arrays import Array
+from filetypes.formats.fits_hdus import HDU
+
+_WANTED = ("STOKES", "IF", "FREQ", "COMPLEX")
+
+
+class Axis(NamedTuple):
+    """One axis, and the value of its pixels."""
+
+    name: str
+    length: int
+    value: float = 0.0
+    step: float = 1.0
+    pixel: float = 1.0
+
+    def values(self) -> Array:
+        """The value at each pixel."""
+        return self.value + (np.arange(1, self.length + 1) - self.pixel) * self.step
+
+
+class DataAxes:
+    """Finds axes by name, and puts a row's values in the order of `_WANTED`."""
+
+    def __init__(self, axes: list[Axis], hdu: HDU) -> None:
+        """`axes` are in FITS order, fastest first."""
+        names = ["IF" if axis.name == "BAND" else axis.name for axis in axes]
+        unnamed = [at for at, axis in enumerate(axes) if not axis.name and axis.length > 1]
+        if "IF" not in names and len(unnamed) == 1:
+            names[unnamed[0]] = "IF"
+        for at, (name, axis) in enumerate(zip(names, axes, strict=True)):
+            if axis.length != 1 and (name not in _WANTED or name in names[:at] or not axis.length):
+                raise hdu.fault(f"the data axis {name!r} of length {axis.length} is not supported")
+        if "COMPLEX" not in names:
+            raise hdu.fault("there is no COMPLEX axis, so the data are not visibilities")
+        for name in ("STOKES", "FREQ"):
+            if name not in names:
+                raise hdu.fault(f"there is no {name} axis")
+        self._found = {name: axes[names.index(name)] for name in _WANTED if name in names}
+        self._found.setdefault("IF", Axis("IF", 1))
+        if self.parts not in (2, 3):
+            raise hdu.fault(f"the COMPLEX axis has length {self.parts}; only 2 and 3 are supported")
+        self.size = math.prod(axis.length for axis in axes)
+        """The values in a row."""
+        self._stored = sorted(_WANTED, key=lambda name: -names.index(name) if name in names else 0)
+        self.polarizations = np.rint(self._found["STOKES"].values())
+        if np.abs(self.polarizations).max() > 127:
+            raise hdu.fault("the STOKES axis holds no polarization codes")
+
+    @property
+    def parts(self) -> int:
+        """Three with weights, and two without."""
+        return self._found["COMPLEX"].length
+
+    @property
+    def frequency(self) -> Axis:
+        """The channel axis."""
+        return self._found["FREQ"]
+
+    @property
+    def band(self) -> Axis:
+        """The IF axis."""
+        return self._found["IF"]
+
+    @property
+    def spectrum(self) -> tuple[int, int]:
+        """The IFs and channels of a record."""
+        return self.band.length, self.frequency.length
+
+    def arrange(self, rows: Array) -> Array:
+        """A view of flat rows with the axes row, polarization, IF, channel and part."""
+        shaped = rows.reshape(len(rows), *(self._found[name].length for name in self._stored))
+        return shaped.transpose(0, *(1 + self._stored.index(name) for name in _WANTED))

@@ -1,0 +1,1 @@
+"""Radio interferometry: visibility records, and the PLOP files that hold them."""
