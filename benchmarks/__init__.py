@@ -1,0 +1,1 @@
+"""ELFS beside its peers. Run `python -m benchmarks --help`."""

@@ -1,0 +1,34 @@
+"""Runs the benchmarks, and prints the tables of docs/performance.md."""
+
+import argparse
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+from benchmarks import conversion, end_to_end, ten_queries
+from elfs import kernels
+
+SECTIONS = {
+    "continuum": ten_queries.continuum,
+    "line": ten_queries.line,
+    "pyuvdata": end_to_end.pyuvdata,
+    "conversion": conversion.conversion,
+    "memory": conversion.memory,
+    "startup": conversion.startup,
+}
+PACKAGES = ("numpy", "duckdb", "polars", "pyarrow", "tiledb", "pyuvdata", "astropy")
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+parser.add_argument("--rounds", type=int, default=7)
+parser.add_argument("--folder", type=Path, default=Path(__file__).parent / "data")
+options = parser.parse_args()
+if unknown := set(options.sections) - set(SECTIONS):
+    parser.error(f"no such sections: {sorted(unknown)}")
+options.folder.mkdir(parents=True, exist_ok=True)
+print(f"{os.cpu_count()} cores, Python {platform.python_version()}, medians of {options.rounds}.")
+print(", ".join(f"{package} {version(package)}" for package in PACKAGES))
+print("The C kernels are in use." if kernels.is_native() else "The C kernels are NOT built.")
+for section in options.sections or SECTIONS:
+    SECTIONS[section](options.folder, options.rounds)

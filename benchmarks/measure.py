@@ -1,0 +1,75 @@
+"""Interleaved timing, and the check that contenders agree."""
+
+import gc
+import os
+import statistics
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from elfs.arrays import Array, as_bytes
+
+Columns = Mapping[str, Array]
+
+
+def medians(
+    calls: Mapping[str, Callable[[], object]],
+    rounds: int,
+    before: Callable[[str], object] = lambda name: None,
+) -> dict[str, float]:
+    """Median seconds of each call. Each round runs every call once, in a shuffled order."""
+    seconds: dict[str, list[float]] = {name: [] for name in calls}
+    random = np.random.default_rng(0)
+    gc.disable()
+    try:
+        for _ in range(rounds):
+            for name in random.permutation(list(calls)).tolist():
+                before(name)
+                started = time.perf_counter()
+                result = calls[name]()
+                seconds[name].append(time.perf_counter() - started)
+                del result
+    finally:
+        gc.enable()
+    return {name: statistics.median(times) for name, times in seconds.items()}
+
+
+def drop_from_page_cache(path: Path) -> None:
+    """Make the next read of a file, or of a folder's files, go to the disk."""
+    for file in [path] if path.is_file() else filter(Path.is_file, path.rglob("*")):
+        descriptor = os.open(file, os.O_RDONLY)
+        os.fsync(descriptor)
+        os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+        os.close(descriptor)
+
+
+def fingerprint(columns: Columns, names: Sequence[str], sort: str | None) -> tuple[int, int]:
+    """The number of records, and a hash of all their bytes that ignores only their order."""
+    if sort and (np.diff(columns[sort]) < 0).any():
+        raise AssertionError(f"a result is not sorted by {sort}")
+    count = len(columns[names[0]])
+    mixed = np.zeros(count, np.uint64)
+    for name in names:
+        data = as_bytes(np.ascontiguousarray(columns[name]))
+        width = len(data) // max(1, count)
+        word = min(8, width & -width) or 1
+        for words in data.view(f"u{word}").reshape(count, width // word).T:
+            mixed += words
+            mixed *= np.uint64(0x9E3779B97F4A7C15)
+            mixed ^= mixed >> np.uint64(29)
+    return count, int(mixed.sum())
+
+
+def print_markdown(title: str, rows: Sequence[Sequence[object]]) -> None:
+    """Print a titled table whose first row names the columns."""
+    print(f"\n### {title}\n")
+    for row in [rows[0], ["---"] + ["--:"] * (len(rows[0]) - 1), *rows[1:]]:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def milliseconds(seconds: float) -> str:
+    """A time in milliseconds, to about three figures."""
+    value = seconds * 1e3
+    return f"{value:,.{2 if value < 10 else 1 if value < 100 else 0}f}"
