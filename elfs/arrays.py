@@ -15,7 +15,7 @@ _per_thread = threading.local()
 
 def as_bytes(array: Array) -> Array:
     """The bytes of a contiguous array, as a flat view."""
-    return np.ndarray(array.nbytes, np.uint8, array)  # type: ignore[call-overload, no-any-return]
+    return np.ndarray(array.nbytes, np.uint8, array)
 
 
 def offset_of(dtype: DType, name: str) -> int:
@@ -32,6 +32,13 @@ def names_of(dtype: DType) -> tuple[str, ...]:
 def starts_of(lengths: Array) -> Array:
     """Where each item starts when items of these lengths are laid end to end."""
     return lengths.cumsum() - lengths  # type: ignore[no-any-return]
+
+
+def running_total(lengths: Array) -> Array:
+    """`starts_of`, followed by where the last item ends."""
+    totals = np.zeros(len(lengths) + 1, np.int64)
+    totals[1:] = lengths
+    return np.add.accumulate(totals, out=totals)
 
 
 def spread(starts: Array, lengths: Array) -> Array:

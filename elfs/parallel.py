@@ -1,9 +1,10 @@
-"""Runs calls that release the GIL on a shared pool of threads."""
+"""Runs calls that release the GIL on threads: side by side, or ahead of their consumer."""
 
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
+from contextlib import closing
 from itertools import islice
 from typing import Any, Generic, TypeVar
 
@@ -101,7 +102,7 @@ def map_all(
 
 def map_waves(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """`map(function, items)`, a few items at a time. Nothing runs while the consumer does."""
     remaining = iter(items)
     while wave := list(islice(remaining, 2 * threads if threads > 1 else 1)):
@@ -109,3 +110,39 @@ def map_waves(
         del wave
         while results:
             yield results.pop()
+
+
+def prefetched(
+    batches: Generator[Item, None, None], depth: int, cancel: Callable[[], None] = lambda: None
+) -> Generator[Item, None, None]:
+    """`batches`, made on a thread up to `depth` ahead of the caller. Errors arrive in their turn.
+
+    When this generator is closed or dropped, it calls `cancel` to cut short the batch in the
+    making, and the thread ends.
+    """
+    ready: queue.SimpleQueue[Item | BaseException | None] = queue.SimpleQueue()
+    room = threading.Semaphore(depth)
+    stopped = threading.Event()
+
+    def produce() -> None:
+        try:
+            with closing(batches):
+                while room.acquire() and not stopped.is_set():
+                    batch = next(batches, None)
+                    ready.put(batch)
+                    if batch is None:
+                        break
+        except BaseException as error:
+            ready.put(error)
+
+    threading.Thread(target=produce, name="elfs-prefetch", daemon=True).start()
+    try:
+        while (item := ready.get()) is not None:
+            if isinstance(item, BaseException):
+                raise item
+            room.release()
+            yield item
+    finally:
+        stopped.set()
+        cancel()
+        room.release()

@@ -19,8 +19,8 @@ class Scan(ABC):
     plan: Plan
     """The pages. Those that are `inside` need no filter at all."""
 
-    counts: Array
-    """The records in each page, before filtering."""
+    before: Array
+    """The records before each page, unfiltered, and last their total."""
 
     record_bytes: int
     """The stored bytes read for each record, at most."""

@@ -1,5 +1,6 @@
 """Divides a scan into tasks for threads, and decides where sorting happens."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -36,11 +37,12 @@ def schedule(scan: Scan, sort_keys: int, resources: Resources, read_ahead: int) 
     A task sorts whole slices by itself. A slice too large for that, like an unsliced scan, becomes
     a stage that is sorted together. A slice of a single value needs no sorting by that value.
     """
-    pages = len(scan.counts)
+    pages = len(scan.plan.units)
     if not pages:
         return []
     width = max(scan.record_bytes, scan.dtype.itemsize, 1)
-    total = int(np.add.reduce(scan.counts))
+    before = scan.before
+    total = before.item(-1)
     largest = min(
         max(read_ahead, scan.parts * _SMALLEST_PART), resources.memory // (16 * resources.threads)
     )
@@ -48,17 +50,22 @@ def schedule(scan: Scan, sort_keys: int, resources: Resources, read_ahead: int) 
     target = max(1, size // width)
     if total <= target:
         return [Stage([Task(slice(0, pages), total, sort_keys > 0)], False)]
-    before = np.concatenate([[0], scan.counts.cumsum()])
-    if not sort_keys:
-        return [Stage(_split(before, 0, pages, target), False)]
     ends, tied = scan.plan.slice_ends, scan.plan.slice_tied
-    if ends is None or tied is None:
-        return [Stage(_split(before, 0, pages, target), True)]
+    if not sort_keys or ends is None or tied is None:
+        cuts = _edge_cuts(scan.plan.inside)
+        tasks = [task for span in pairwise(cuts) for task in _split(before, *span, target)]
+        return [Stage(tasks, sort_keys > 0)]
     most = max(
         target,
         min(total // resources.threads, resources.memory // (16 * resources.threads * width)),
     )
     return _by_slice(before, np.append(0, ends), tied & (sort_keys == 1), target, most)
+
+
+def _edge_cuts(inside: Array) -> list[int]:
+    """Set apart edge pages at either end, so that the rest can be read without a second copy."""
+    changes = (inside[1:] != inside[:-1]).nonzero()[0] + 1
+    return [0, *(changes.tolist() if len(changes) <= 2 else []), len(inside)]
 
 
 def _split(before: Array, first: int, stop: int, target: int) -> list[Task]:

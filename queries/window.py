@@ -11,6 +11,7 @@ from elfs.errors import ArgumentError
 from elfs.file import File
 from elfs.intervals import Intervals
 from elfs.keys import Names, Pairs
+from elfs.parallel import prefetched
 from elfs.resources import whole_number
 from elfs.selection import Selection
 from elfs.sorting.in_memory import SortKey
@@ -104,8 +105,8 @@ class QueryWindow:
 
     def columns(self, *names: str) -> Self:
         """Return only these fields, in this order; or, given none, all fields."""
-        if len(names) == 1 and isinstance(names[0], list | tuple):  # type: ignore[unreachable]
-            names = tuple(names[0])  # type: ignore[unreachable]
+        if len(names) == 1 and isinstance(names[0], list | tuple):
+            names = tuple(names[0])
         self._columns = tuple(dict.fromkeys(self.file.fields[name] for name in names)) or None
         return self.rewind()
 
@@ -222,8 +223,6 @@ def _stream(run: Run, depth: int) -> Generator[Array, None, None]:
     """Holds no reference to the window, so dropping the window stops any prefetch at once."""
     batches = run.batches()
     if depth:
-        from queries.prefetch import prefetched
-
         batches = prefetched(batches, depth, run.cancel)
     try:
         while True:

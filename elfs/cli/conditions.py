@@ -1,5 +1,7 @@
 """Reads `--set KEY=VALUES`."""
 
+from typing import Any
+
 from elfs import QueryWindow
 from elfs.errors import ArgumentError
 
@@ -17,7 +19,8 @@ def apply(window: QueryWindow, condition: str) -> None:
         failures = []
         for reading in _readings(item.strip()):
             try:
-                window.set(key.name, *[key.parse(part) if part else None for part in reading])
+                values: list[Any] = [key.parse(part) if part else None for part in reading]
+                window.set(key.name, *values)
                 break
             except ArgumentError as error:
                 failures.append(error)

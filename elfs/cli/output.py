@@ -95,7 +95,7 @@ def _csv_columns(values: Array) -> list[list[Any]]:
     if values.dtype.kind == "V":
         return [[cell.hex() for cell in column] for column in columns.tolist()]
     is_exact = values.dtype.kind in "iu" or values.dtype == np.float64
-    return (columns if is_exact else columns.astype(str)).tolist()  # type: ignore[no-any-return]
+    return (columns if is_exact else columns.astype(str)).tolist()
 
 
 def _defused(text: str) -> str:

@@ -15,6 +15,7 @@ __all__ = [
     "copy_ranges",
     "copy_rows",
     "is_native",
+    "locate",
     "merge_ranges",
     "narrow",
     "read_ranges",
@@ -76,6 +77,12 @@ def narrow(mask: Array, key: Array, bounds: Array, starts: Array, lengths: Array
     """Within the given spans of rows, clear `mask` where `key` is in no interval of `bounds`."""
     backend = _backend if key.dtype in _NATIVE_KEYS else reference
     backend.narrow(mask, key, key.dtype.kind, bounds, starts, lengths)
+
+
+def locate(cells: Array, key: Array, splits: Array) -> None:
+    """Append a digit to each cell number: how many of the ascending splits its key has reached."""
+    backend = _backend if key.dtype in _NATIVE_KEYS and key.dtype == splits.dtype else reference
+    backend.locate(cells, key, key.dtype.kind, splits)
 
 
 def sort_rows(rows: Array, key: Array, descending: bool, spare: Array) -> bool:

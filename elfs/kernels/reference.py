@@ -69,7 +69,7 @@ def copy_rows(source: Array, target: Array, rows: Array | None, pieces: Array) -
 
 def _piece(records: Array, offset: int, length: int) -> Array:
     layout = {"piece": (f"V{length}", offset), "whole": (f"V{records.itemsize}", 0)}
-    return records.view(np.dtype(layout))["piece"]  # type: ignore[call-overload, no-any-return]
+    return records.view(np.dtype(layout))["piece"]  # type: ignore[call-overload]
 
 
 def narrow(
@@ -87,6 +87,12 @@ def narrow(
         nearest = 0 if len(lows) == 1 else lows[1:].searchsorted(values, "right")
         with np.errstate(invalid="ignore"):
             mask[start : start + length] &= (values >= lows[nearest]) & (values <= highs[nearest])
+
+
+def locate(cells: Array, key: Array, kind: str, splits: Array) -> None:
+    """Append a digit to each cell number: how many of the ascending splits its key has reached."""
+    cells *= len(splits) + 1
+    cells += splits.searchsorted(key, "right")
 
 
 def sort_rows(rows: Array, key: Array, kind: str, descending: bool, spare: Array) -> int:

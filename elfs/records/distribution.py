@@ -5,6 +5,7 @@ import numpy as np
 from elfs.arrays import Array, DType, as_bytes
 
 MOST_VALUES = 1 << 18
+_COMPACTION_SLACK = 1 << 14
 
 
 class Distribution:
@@ -40,7 +41,7 @@ class Distribution:
         self.extremes = np.sort(np.concatenate([self.extremes, values[[0, -1]]]))[[0, -1]]
         self._parts.append(self._sample(values, counts))
         self._held += len(self._parts[-1][0])
-        if self._held > 2 * self._most_values:
+        if self._held > 2 * len(self._parts[0][0]) + _COMPACTION_SLACK:
             self._compact()
 
     def counted(self) -> tuple[Array, Array]:
@@ -84,8 +85,11 @@ def count_values(column: Array) -> tuple[Array, Array]:
 
 
 def _sum_counts(values: Array, counts: Array) -> tuple[Array, Array]:
-    distinct, places = np.unique(values, return_inverse=True)
-    return distinct, np.bincount(places, counts, len(distinct)).astype(np.int64)
+    order = values.argsort(kind="stable")  # Quick on runs that are sorted already.
+    values = values[order]
+    differs = (values[1:] != values[:-1]) & (values[:-1] == values[:-1])
+    firsts = np.flatnonzero(np.concatenate([[len(values) > 0], differs]))
+    return values[firsts], np.add.reduceat(counts[order], firsts)
 
 
 def _hash(values: Array) -> Array:

@@ -164,6 +164,16 @@ def join_pieces(pieces: Sequence[tuple[int, int, int]]) -> Array:
     return merge_ranges(*np.array(pieces, np.int64).reshape(-1, 3).T)
 
 
+def field_pieces(source: DType, target: DType, names: Sequence[str]) -> Array:
+    """How to copy these fields from one record type to another."""
+    return join_pieces(
+        [
+            (offset_of(source, name), offset_of(target, name), target[name].itemsize)
+            for name in names
+        ]
+    )
+
+
 def _blocks(name: str, field: DType) -> list[Part]:
     """Cut an array field along its last dimension, or between whole rows if those are short."""
     if not field.shape:

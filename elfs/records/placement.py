@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
+import numpy as np
+
 from elfs.arrays import Array, DType
-from elfs.records.sources import Batch
 from elfs.records.survey import Survey
 from elfs.selection import Plan, Selection
 from elfs.storage.container import Container, ContainerWriter
@@ -21,12 +22,19 @@ class Placement(ABC):
         """A placement of about so many buckets that suits the surveyed data."""
 
     @abstractmethod
-    def buckets_of(self, batch: Batch) -> Array:
+    def buckets_of(self, records: Array) -> Array:
         """The bucket of each record."""
 
     @abstractmethod
     def plan(self, selection: Selection) -> Plan:
         """The buckets that can hold a match."""
+
+    def least_buckets(self, minima: Array) -> Array:
+        """For each row of key minima, a bucket that no record with such keys can precede.
+
+        A good answer lets ordered input be loaded as it streams by, with nothing spilled.
+        """
+        return np.zeros(len(minima), np.int64)
 
     def extent(self, axis: str) -> tuple[Any, Any] | None:
         """The least and the greatest value of a key, if the placement knows them."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from elfs import kernels
 from elfs.arrays import Array, DType, names_of, offset_of
-from elfs.records.layout import Layout, join_pieces
+from elfs.records.layout import Layout, field_pieces, join_pieces
 
 
 class Derived(NamedTuple):
@@ -108,9 +108,5 @@ class Projection:
 def keep_fields(records: Array, dtype: DType) -> Array:
     """A copy of `records` with only the fields of `dtype`."""
     out = np.empty(len(records), dtype)
-    pieces = [
-        (offset_of(records.dtype, name), offset_of(dtype, name), dtype[name].itemsize)
-        for name in names_of(dtype)
-    ]
-    kernels.copy_rows(records, out, None, join_pieces(pieces))
+    kernels.copy_rows(records, out, None, field_pieces(records.dtype, dtype, names_of(dtype)))
     return out

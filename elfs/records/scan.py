@@ -31,7 +31,7 @@ class RecordScan(Scan):
     ) -> None:
         """Up to `cache_room` bytes are cached: all that is read with `reuse`, else only keys."""
         self.store = store
-        self.plan, self.counts = store.pages_of(buckets)
+        self.plan, self.before = store.pages_of(buckets)
         layout = store.layout
         self._filters: dict[str, Array] = {}
         self._key_groups: list[int] = []
@@ -43,7 +43,7 @@ class RecordScan(Scan):
             if group not in self._key_groups:
                 self._key_groups.append(group)
         if not buckets.placed.issuperset(self._filters):
-            self.plan = self.plan._replace(inside=np.zeros(len(self.counts), bool))
+            self.plan = self.plan._replace(inside=np.zeros(len(self.plan.units), bool))
         self._projection = projection
         self._cache_room = cache_room
         self._reuse = reuse
@@ -88,7 +88,7 @@ class RecordScan(Scan):
         return int(np.count_nonzero(self._filter(pages, edges)))
 
     def predict(self, span: slice) -> Tally:
-        numbers, counts = self.plan.units[span], self.counts[span]
+        numbers, counts = self.plan.units[span], np.diff(self.before[span.start : span.stop + 1])
         tally = Tally(pages=len(numbers))
         for group in {*self._projection.groups, *self._key_groups}:
             chosen = slice(None) if group in self._projection.groups else self._edges(span)
@@ -124,10 +124,12 @@ class _Pages:
         self._layout = scan.store.layout
         self._tally = tally
         self.numbers = scan.plan.units[span]
-        self.counts = scan.counts[span]
-        ends = self.counts.cumsum()
-        self.starts = ends - self.counts
-        self.size = int(ends[-1])
+        before = scan.before[span.start : span.stop + 1]
+        if span.start:
+            before = before - before[0]
+        self.starts = before[:-1]
+        self.counts = before[1:] - self.starts
+        self.size: int = before.item(-1)
         self.groups: dict[int, Array] = {}
         self._free: Array | None = None
 

@@ -1,27 +1,52 @@
 """Records on their way into a file, which bulk loading goes through twice."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from types import MappingProxyType
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
+from elfs import kernels
 from elfs.arrays import Array, DType, as_bytes, names_of
 from elfs.devices import LocalDevice
 from elfs.errors import ArgumentError
-from elfs.records.layout import storable
+from elfs.records.layout import field_pieces, storable
 from elfs.resources import Resources
 from elfs.storage.container import ContainerWriter
 
 
-class Batch(Protocol):
-    """Some records, by field. A structured array is one; a reader may decode fields on demand."""
+class Batch(ABC):
+    """Some records of a source. A reader may put off decoding a field until it is asked for."""
 
-    def __len__(self) -> int: ...
+    @abstractmethod
+    def values(self, field: str) -> tuple[Array, int]:
+        """A field's values in any order, and how many records each of them stands for."""
 
-    def __getitem__(self, field: str, /) -> Array: ...
+    @abstractmethod
+    def fill(self, records: Array, fields: Sequence[str]) -> None:
+        """Set these fields of `records`. Their other fields may be overwritten too."""
+
+
+class ArrayBatch(Batch):
+    """A structured array."""
+
+    def __init__(self, records: Array) -> None:
+        self._records = records
+
+    def values(self, field: str) -> tuple[Array, int]:
+        return self._records[field], 1
+
+    def fill(self, records: Array, fields: Sequence[str]) -> None:
+        given = self._records.dtype
+        if all(given[name] == records.dtype[name] for name in fields):
+            kernels.copy_rows(
+                self._records, records, None, field_pieces(given, records.dtype, fields)
+            )
+        else:
+            for name in fields:
+                records[name] = self._records[name]
 
 
 class Source(ABC):
@@ -29,6 +54,9 @@ class Source(ABC):
 
     dtype: DType
     """The record type, as `storable` returns it."""
+
+    granule = 1
+    """Batches start and stop at multiples of this."""
 
     header: Mapping[str, Any] = MappingProxyType({})
     """What the new file's header starts from."""
@@ -48,7 +76,7 @@ class Source(ABC):
 
     def spans(self, size: int) -> Iterator[tuple[int, int]]:
         """Starts and stops that cover the source in batches of about `size` bytes."""
-        step = max(1, size // self.dtype.itemsize)
+        step = max(1, size // (self.dtype.itemsize * self.granule)) * self.granule
         return ((start, min(start + step, len(self))) for start in range(0, len(self), step))
 
 
@@ -63,7 +91,7 @@ class ArraySource(Source):
         return len(self._records)
 
     def batch(self, start: int, stop: int) -> Batch:
-        return self._records[start:stop]
+        return ArrayBatch(self._records[start:stop])
 
 
 class SpooledSource(Source):
@@ -100,7 +128,7 @@ class SpooledSource(Source):
     def batch(self, start: int, stop: int) -> Batch:
         records = np.empty(stop - start, self.dtype)
         self._spool.read_into(start * self.dtype.itemsize, records)
-        return records
+        return ArrayBatch(records)
 
     def close(self) -> None:
         self._spool.close()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from elfs.arrays import Array, spread
+from elfs.arrays import Array, running_total, spread
 from elfs.records.layout import Layout
 from elfs.selection import Plan
 from elfs.storage.cache import PageCache
@@ -43,7 +43,7 @@ class RecordStore:
             raise container.damaged("it counts more records than it has room for")
 
     def pages_of(self, plan: Plan) -> tuple[Plan, Array]:
-        """Turn a plan of buckets into one of pages, and give the records in each."""
+        """A plan of pages for one of buckets, and the records before each page and in all."""
         if not self._page_is_bucket:
             firsts, depths = self._buckets.take(plan.units).astype(np.int64).T
             if depths.sum() > len(self._counts):
@@ -51,15 +51,15 @@ class RecordStore:
             plan = plan._replace(units=spread(firsts, depths), inside=plan.inside.repeat(depths))
             if plan.slice_ends is not None:
                 plan = plan._replace(slice_ends=depths.cumsum()[plan.slice_ends - 1])
-        counts = self._counts.take(plan.units).astype(np.int64)
-        if np.add.reduce(counts) > self.record_count:
+        before = running_total(self._counts.take(plan.units))
+        if before[-1] > self.record_count:
             raise self._container.damaged("its pages have more records than exist")
-        return plan, counts
+        return plan, before
 
     def find_damage(self) -> Iterator[str]:
         """Name the damaged pages."""
         everything = np.arange(self.bucket_count)
-        counts = self.pages_of(Plan(everything, np.ones(len(everything), bool)))[1]
+        counts = np.diff(self.pages_of(Plan(everything, np.ones(len(everything), bool)))[1])
         for pages, width in zip(self.groups, self.layout.widths, strict=True):
             yield from pages.find_damage(counts * width)
 

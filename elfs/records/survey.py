@@ -7,8 +7,9 @@ import numpy as np
 from elfs.arrays import Array, as_bytes, names_of
 from elfs.parallel import map_waves
 from elfs.records.distribution import MOST_VALUES, Distribution, count_values
+from elfs.records.layout import subset
 from elfs.records.projection import Derived
-from elfs.records.sources import Source
+from elfs.records.sources import Batch, Source
 from elfs.resources import Progress, Resources
 
 
@@ -43,33 +44,39 @@ class Survey:
         """The derived fields that follow their rule in every record. The rest are stored."""
         self.constants: dict[str, bytes] = {}
         if len(source):
-            first = source.batch(0, 1)
+            first = source.batch(0, source.granule)
             self.constants = {
-                name: self._elements(first[name], name)[:1].tobytes()
+                name: self._elements(first, name)[:1].tobytes()
                 for name in names
                 if name not in axes and name not in self.derived
             }
-        spans = source.spans(resources.batch_bytes)
-        for stop, counted in map_waves(self._examine, spans, resources.threads):
+        self.spans = list(source.spans(resources.batch_bytes))
+        self.minima = np.zeros(len(self.spans), subset(source.dtype, axes))
+        """The least value of each axis in each span."""
+        for at, counted in enumerate(map_waves(self._examine, self.spans, resources.threads)):
             for name, distribution in (*self.distributions.items(), *self.listed.items()):
                 distribution.add(*counted[name])
-            progress("Surveying", stop, len(source))
+            self.minima[at] = tuple(counted[axis][0][0] for axis in axes)
+            progress("Surveying", self.spans[at][1], len(source))
 
-    def _examine(self, span: tuple[int, int]) -> tuple[int, dict[str, tuple[Array, Array]]]:
+    def _examine(self, span: tuple[int, int]) -> dict[str, tuple[Array, Array]]:
         batch = self.source.batch(*span)
         for name, element in self.constants.copy().items():
-            found = as_bytes(self._elements(batch[name], name))
-            size = len(element)
+            found, size = as_bytes(self._elements(batch, name)), len(element)
             if found[:size].tobytes() != element or not np.array_equal(found[size:], found[:-size]):
                 self.constants.pop(name, None)
         for name, (origin, compute) in self.derived.copy().items():
-            if not np.array_equal(batch[name], compute(self._elements(batch[origin], origin))):
+            if not np.array_equal(batch.values(name)[0], compute(self._elements(batch, origin))):
                 self.derived.pop(name, None)
-        return span[1], {
-            name: count_values(batch[name]) for name in self.distributions | self.listed
-        }
+        counted = {}
+        for name in self.distributions | self.listed:
+            column, repeats = batch.values(name)
+            values, counts = count_values(column)
+            counted[name] = values, counts * repeats
+        return counted
 
-    def _elements(self, column: Array, name: str) -> Array:
+    def _elements(self, batch: Batch, name: str) -> Array:
+        column = batch.values(name)[0]
         return np.ascontiguousarray(column, self.source.dtype[name].base).reshape(-1)
 
 

@@ -37,9 +37,9 @@ class Sorter:
         self._folder = folder
         self._key_dtype = np.dtype([(key.field, dtype[key.field]) for key in keys])
         widest_key = max(dtype[key.field].itemsize for key in keys)
-        # The rest of the budget is for the batches on their way in and out.
+        # The rest of the budget is for tables, and for batches on their way in and out.
         self.capacity = max(
-            4, resources.memory * 2 // 3 // (dtype.itemsize + sorting_overhead(widest_key))
+            4, resources.memory // 2 // (dtype.itemsize + sorting_overhead(widest_key))
         )
         self._batch = max(1, resources.batch_bytes // dtype.itemsize)
         # Each round of a merge holds its share of blocks, and up to two more from every run.

@@ -123,6 +123,15 @@ class ContainerWriter:
         self._end += size
         return self._end - size
 
+    def allocate_stretch(self, size: int) -> int:
+        """Reserve room for pages that may be read straight into a new array.
+
+        Large arrays start 16 bytes into a memory page, and AMD processors copy several times
+        slower when the target lies 1 to 31 bytes past the source, modulo 4 KiB.
+        """
+        self._end += (64 - self._end) % 128
+        return self.allocate(size)
+
     def write_table(self, name: str, dtype: DType, batches: Iterable[Array]) -> None:
         """Store batches of rows as one table."""
         rows, root = self._write_leaves(dtype, batches)

@@ -25,8 +25,8 @@ def read_extents(
     places: Array,
     target: Array,
     describe: Callable[[int], str],
-) -> int:
-    """Read each extent to its place in `target`, and check it. Returns the number of requests.
+) -> tuple[int, int]:
+    """Read each extent to its place in `target`, and check it. Returns the requests and bytes.
 
     `describe(i)` names the ith extent in an error.
     """
@@ -38,7 +38,7 @@ def read_extents(
         raise CorruptFileError(
             f"{device.name} is damaged: {_place(describe, pointers, first)} fails its checksum"
         )
-    return len(ranges) // 3
+    return len(ranges) // 3, sum(ranges[2::3].tolist())
 
 
 def find_damage(

@@ -46,7 +46,7 @@ class PageSet:
             missed = ~self._cache.fetch(self._name, pages, lengths, places, target)
             pages, lengths, places = pages[missed], lengths[missed], places[missed]
             tally.cache_hits += len(missed) - len(pages)
-        tally.reads += read_extents(
+        reads, size = read_extents(
             self._device,
             self._pointers.take(pages),
             lengths,
@@ -54,7 +54,8 @@ class PageSet:
             target,
             lambda index: self._describe(pages[index]),
         )
-        tally.bytes_read += int(np.add.reduce(lengths))
+        tally.reads += reads
+        tally.bytes_read += size
         if keep:
             self._cache.store(self._name, len(self._pointers), pages, lengths, places, target)
 

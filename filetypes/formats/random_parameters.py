@@ -86,7 +86,8 @@ class Parameters:
             whole = np.floor(values)
             days += whole + zero // 1
             fractions += values - whole + zero % 1
-        return days + fractions
+        days += fractions
+        return days
 
     def _exact_type(self, name: str) -> str:
         parts = self._parts.get(name, [])
@@ -122,7 +123,7 @@ class Parameters:
     def _subarrays(self, rows: Array) -> Array:
         if "SUBARRAY" in self._parts or self._has_antennas:
             return self._whole(rows, "SUBARRAY")
-        return self._hundredths(rows) % 100 + 1
+        return np.asarray(self._hundredths(rows) % 100 + 1)
 
     def _antenna_pairs(self, rows: Array) -> tuple[Array, Array]:
         if self._has_antennas:

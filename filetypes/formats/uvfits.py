@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from elfs import kernels
 from elfs.arrays import Array, as_bytes
 from elfs.devices import Device
 from elfs.parallel import map_waves
-from elfs.records.layout import LARGEST_RECORD, storable
+from elfs.records.layout import LARGEST_RECORD, field_pieces, storable, subset
 from elfs.records.sources import Batch, Source
 from elfs.resources import MIB, Progress, Resources
 from elfs.storage.container import ContainerWriter
@@ -43,6 +43,7 @@ class UVFITSSource(Source):
         self.axes = DataAxes([_axis(primary, n) for n in range(2, len(primary.shape) + 1)], primary)
         antennas = aips_tables.antennas(hdus)
         self.parameters = Parameters(primary, self.stored, {row["number"] for row in antennas})
+        self.granule = len(self.axes.polarizations)
         self._row_length = self.parameters.count + self.axes.size
         self._scale, self._zero = primary.number("BSCALE", 1.0), primary.number("BZERO", 0.0)
         self._weight_scale = _weight_scale(primary)
@@ -62,7 +63,7 @@ class UVFITSSource(Source):
         }
 
     def __len__(self) -> int:
-        return self._rows * len(self.axes.polarizations)
+        return self._rows * self.granule
 
     def batch(self, start: int, stop: int) -> Batch:
         return _Rows(self, start, stop)
@@ -149,35 +150,42 @@ class UVFITSSource(Source):
         return (math.floor(earliest) if np.isfinite(earliest) else 2451544) + 0.5, used
 
 
-class _Rows:
-    """Some records, whose fields are decoded when they are asked for."""
+class _Rows(Batch):
+    """Whole rows. Their parameters are decoded once, not once for each polarization."""
 
     def __init__(self, source: UVFITSSource, start: int, stop: int) -> None:
         self._source = source
-        self._repeats = len(source.axes.polarizations)
-        self._first, skipped = divmod(start, self._repeats)
-        self._count = -(-stop // self._repeats) - self._first
-        self._wanted = slice(skipped, skipped + stop - start)
+        self._first, self._count = start // source.granule, (stop - start) // source.granule
         self._rows: Array | None = None
         self._decoded: dict[str, Array] = {}
 
-    def __len__(self) -> int:
-        return int(self._wanted.stop - self._wanted.start)
-
-    def __getitem__(self, field: str) -> Array:
+    def values(self, field: str) -> tuple[Array, int]:
         source = self._source
+        if field == "pol":
+            return source.axes.polarizations.astype(np.int8), self._count
         with np.errstate(invalid="ignore", over="ignore"):
             if field in ("vis", "weight"):
                 data = source.decode_data(self._read(with_data=True), field)
-                return data.reshape(-1, *source.axes.spectrum)[self._wanted]
-            if field == "pol":
-                return np.tile(source.axes.polarizations.astype(np.int8), self._count)[self._wanted]
+                return data.reshape(-1, *source.axes.spectrum), 1
             if field not in self._decoded:
-                self._decoded |= source.parameters.decode(
-                    self._read(False), field, source.reference_jd
-                )
-            values = self._decoded[field].astype(source.dtype[field], copy=False)
-        return values.repeat(self._repeats)[self._wanted]
+                rows = self._read(with_data=False)
+                self._decoded |= source.parameters.decode(rows, field, source.reference_jd)
+            return self._decoded[field].astype(source.dtype[field], copy=False), source.granule
+
+    def fill(self, records: Array, fields: Sequence[str]) -> None:
+        source = self._source
+        self._read(with_data="vis" in fields or "weight" in fields)
+        shared = [name for name in fields if name in source.parameters.types]
+        per_row = np.empty(self._count, subset(records.dtype, shared))
+        for name in shared:
+            per_row[name] = self.values(name)[0]
+        pieces = field_pieces(per_row.dtype, records.dtype, shared)
+        for at, code in enumerate(source.axes.polarizations):
+            kernels.copy_rows(per_row, records[at :: source.granule], None, pieces)
+            if "pol" in fields:
+                records["pol"][at :: source.granule] = code
+        for name in {"vis", "weight"}.intersection(fields):
+            records[name] = self.values(name)[0]
 
     def _read(self, with_data: bool) -> Array:
         source = self._source

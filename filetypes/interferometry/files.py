@@ -89,7 +89,7 @@ class IFPLOPFile(PLOPFile):
         if "antenna" in selection.conditions:
             baselines, antennas = self.values_of("baseline"), selection.conditions["antenna"]
             ends = np.stack([first_antenna(baselines), second_antenna(baselines)], dtype=np.int64)
-            chosen = self.choose("baseline", antennas.contains(ends).any(axis=0))
+            chosen = self.choose("baseline", np.logical_or(*antennas.contains(ends)))
             selection = selection.without("antenna").narrowed("baseline", chosen)
         if "frequency" in selection.conditions:
             selection = self._trim_to_frequencies(selection)
@@ -107,7 +107,7 @@ class IFPLOPFile(PLOPFile):
                 f"the setups {list(setups)} have different frequencies; "
                 "choose one with set('freqsel', ...)"
             )
-        return first
+        return np.asarray(first)
 
     @cached_property
     def _setups(self) -> dict[int, Array]:

@@ -180,11 +180,11 @@ class _Observation:
         ]
         fields += [("RAEPO", "D", ra), ("DECEPO", "D", dec), ("EPOCH", "D", 2000.0)]
         fields += [("RAAPP", "D", ra), ("DECAPP", "D", dec), ("PMRA", "D", 0), ("PMDEC", "D", 0)]
-        tables = (("AIPS AN", stations, array), ("AIPS FQ", setup, {}), ("AIPS SU", fields, {}))
-        return b"".join(_table(*table) for table in tables)
+        tables = _table("AIPS AN", stations, **array), _table("AIPS FQ", setup)
+        return b"".join([*tables, _table("AIPS SU", fields)])
 
 
-def _table(name: str, columns: list[Any], keywords: dict[str, Any]) -> bytes:
+def _table(name: str, columns: list[Any], **keywords: Any) -> bytes:
     rows = len(columns[0][2])
     table = fits.BinTableHDU.from_columns(
         [

@@ -1,21 +1,30 @@
 """The grid of slices, and the arithmetic that turns a place in it into a bucket number."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from elfs import kernels
 from elfs.arrays import Array, DType
 from elfs.records.placement import Placement
-from elfs.records.sources import Batch
 from elfs.records.survey import Survey
 from elfs.selection import Plan, Selection
 from elfs.storage.container import Container, ContainerWriter
 from filetypes.plop.split_tree import SplitTree
 
 _FEW_VALUES = 16
+_WORTH_A_SLICE_EACH = 4  # Times an axis's fair share. Slices of one value never need filtering.
 _FEWEST_SAMPLES_PER_SLICE = 4
+
+
+class _Span(NamedTuple):
+    """The slices of one axis that a window touches, and which of that list are edges."""
+
+    axis: str
+    slices: Sequence[int]
+    edges: list[int]
 
 
 class Partition(Placement):
@@ -26,9 +35,6 @@ class Partition(Placement):
         sizes = [len(tree) for tree in trees.values()]
         self.bucket_count = math.prod(sizes)
         self._strides = {axis: math.prod(sizes[at + 1 :]) for at, axis in enumerate(trees)}
-        self._offsets = {
-            axis: np.arange(len(tree)) * self._strides[axis] for axis, tree in trees.items()
-        }
         self._axes = frozenset(trees)
 
     @classmethod
@@ -42,7 +48,7 @@ class Partition(Placement):
             slices = max(1, round(room ** (1 / (len(found) - len(trees)))))
             if not found[axis].is_complete:
                 slices = min(slices, values[axis] // _FEWEST_SAMPLES_PER_SLICE)
-            elif values[axis] <= min(max(_FEW_VALUES, 1.5 * slices), 2 * room):
+            elif values[axis] <= min(max(_FEW_VALUES, _WORTH_A_SLICE_EACH * slices), 2 * room):
                 slices = values[axis]
             trees[axis] = SplitTree.fit(found[axis], slices)
             room /= len(trees[axis])
@@ -70,51 +76,70 @@ class Partition(Placement):
             (tree.limits[0, 0], tree.limits[tree.ordered - 1, 1]) if tree and tree.ordered else None
         )
 
-    def buckets_of(self, batch: Batch) -> Array:
-        buckets = np.zeros(len(batch), np.int64)
+    def buckets_of(self, records: Array) -> Array:
+        buckets = np.zeros(len(records), np.int64)
         for axis, tree in self.trees.items():
-            buckets *= len(tree)
-            buckets += tree.slices_of(batch[axis])
+            kernels.locate(buckets, records[axis], tree.splits)
         return buckets
+
+    def least_buckets(self, minima: Array) -> Array:
+        return self.buckets_of(minima)
 
     def plan(self, selection: Selection) -> Plan:
         leading = selection.order[0] if selection.order else None
-        axes = list(self.trees)
-        if leading and leading.field in self.trees:
-            axes.sort(key=lambda axis: axis != leading.field)
-        else:
+        if leading and leading.field not in self.trees:
             leading = None
-        buckets, tied = None, None
-        edges_by_axis = {}
-        for position, axis in enumerate(axes):
-            tree, offsets = self.trees[axis], self._offsets[axis]
-            slices: Array | slice = slice(None)
-            if axis in selection.conditions:
-                touched, edges = tree.touched_by(selection.conditions[axis])
-                slices = np.array(touched, np.int64)
-                if edges:
-                    edges_by_axis[axis] = (slice(None),) * position + (edges,)
-            if buckets is None:
-                buckets = offsets[slices]
-                tied = tree.tied[slices] if leading else None
+        # An axis that is down to one slice adds only a constant, which keeps small plans cheap.
+        corner, corner_inside, unsettled = 0, True, []
+        spans: list[_Span] = []
+        for axis, tree in self.trees.items():
+            allowed = selection.conditions.get(axis)
+            slices, edges = (range(len(tree)), []) if allowed is None else tree.touched_by(allowed)
+            if edges:
+                unsettled.append(axis)
+            if leading and axis == leading.field:
+                spans.insert(0, _Span(axis, slices, edges))
+            elif len(slices) == 1:
+                corner += slices[0] * self._strides[axis]
+                corner_inside = corner_inside and not edges
             else:
-                buckets = buckets[..., None] + offsets[slices]
-        assert buckets is not None
-        inside = np.empty(buckets.shape, bool)
-        inside.fill(True)
-        for index in edges_by_axis.values():
-            inside[index] = False
-        settled = self._axes.difference(edges_by_axis)
-        if leading is None or tied is None or not buckets.size:
+                spans.append(_Span(axis, slices, edges))
+        buckets, inside = self._cross(spans, corner, corner_inside)
+        settled = self._axes.difference(unsettled)
+        if leading is None or not buckets.size:
             return Plan(buckets.ravel(), inside.ravel(), self._axes, settled)
+        tree = self.trees[leading.field]
+        tied = tree.tied.take(_numbers(spans[0].slices))
         if leading.descending:
             backwards = np.arange(len(tied))
-            ordered = min(len(tied), self.trees[leading.field].ordered)  # NaN stays last.
+            ordered = min(len(tied), tree.ordered)  # NaN stays last.
             backwards[:ordered] = np.arange(ordered)[::-1]
             buckets, inside, tied = buckets[backwards], inside[backwards], tied[backwards]
         step = buckets.size // len(tied)
         ends = np.arange(step, buckets.size + 1, step)
         return Plan(buckets.ravel(), inside.ravel(), self._axes, settled, ends, tied)
+
+    def _cross(self, spans: list[_Span], corner: int, corner_inside: bool) -> tuple[Array, Array]:
+        """The bucket for each combination of slices, and whether none of them is an edge."""
+        buckets = None
+        for axis, slices, _ in spans:
+            offsets = _numbers(slices, self._strides[axis], corner if buckets is None else 0)
+            buckets = offsets if buckets is None else buckets[..., None] + offsets
+        if buckets is None:
+            buckets = np.array([corner])
+        inside = np.zeros(buckets.shape, bool)
+        if corner_inside:
+            inside.fill(True)
+            for position, span in enumerate(spans):
+                for edge in span.edges:
+                    inside[(slice(None),) * position + (edge,)] = False
+        return buckets, inside
+
+
+def _numbers(slices: Sequence[int], stride: int = 1, first: int = 0) -> Array:
+    if isinstance(slices, range):
+        return np.arange(first + slices.start * stride, first + slices.stop * stride, stride)
+    return np.array([first + number * stride for number in slices], np.int64)
 
 
 def _row_type(key: DType) -> DType:

@@ -1,7 +1,9 @@
 """The slices of one axis."""
 
 from bisect import bisect_left, bisect_right
-from typing import Self
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,10 +22,9 @@ class SplitTree:
 
     def __init__(self, limits: Array) -> None:
         self.limits = limits
-        self._splits = np.ascontiguousarray(limits[1:, 0])
+        self.splits = np.ascontiguousarray(limits[1:, 0])
         self.ordered = int(np.count_nonzero(limits[:, 0] == limits[:, 0]))
         """How many slices hold values other than NaN."""
-        self._lows, self._highs = comparable(limits[: self.ordered]).T.tolist()
         self.tied = (limits[:, 0] == limits[:, 1]) | (np.arange(len(limits)) >= self.ordered)
         """For each slice, whether it holds just one value."""
 
@@ -43,27 +44,31 @@ class SplitTree:
             limits = np.concatenate([limits, missing])
         return cls(limits if len(limits) else np.zeros((1, 2), values.dtype))
 
+    @cached_property
+    def _bounds(self) -> list[list[Any]]:
+        """The lows and the highs as lists, which bisect far faster than arrays."""
+        return comparable(self.limits[: self.ordered]).T.tolist()  # type: ignore[no-any-return]
+
     def __len__(self) -> int:
         return len(self.limits)
 
-    def slices_of(self, values: Array) -> Array:
-        """The slice of each value."""
-        return self._splits.searchsorted(values, "right")
-
-    def touched_by(self, allowed: Intervals) -> tuple[list[int], list[int]]:
+    def touched_by(self, allowed: Intervals) -> tuple[Sequence[int], list[int]]:
         """The slices that can hold an allowed value, and which of that list can hold others too."""
         slices: list[int] = []
         edges: list[int] = []
+        lows, highs = self._bounds
         for low, high in allowed.pairs:
-            first, stop = bisect_left(self._highs, low), bisect_right(self._lows, high)
+            first, stop = bisect_left(highs, low), bisect_right(lows, high)
             if slices and slices[-1] >= first:  # Already listed, and as an edge.
                 first = slices[-1] + 1
             if first < stop:
-                if self._lows[first] < low:
+                if lows[first] < low:
                     edges.append(len(slices))
                 slices += range(first, stop)
-                if self._highs[stop - 1] > high:
+                if highs[stop - 1] > high:
                     edges.append(len(slices) - 1)
+        if slices and slices[-1] - slices[0] + 1 == len(slices):
+            return range(slices[0], slices[-1] + 1), edges
         return slices, edges
 
 

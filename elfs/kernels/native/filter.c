@@ -1,11 +1,12 @@
-/* Clears the mask of rows whose key lies in none of some closed intervals. */
+/* Compares a key column with sorted bounds: to filter rows, and to find their slices. */
 #include "kernels.h"
 
 typedef void Narrow(char *mask, const char *key, int64_t stride, int64_t count, const char *bounds,
                     int64_t intervals);
+typedef void Locate(int64_t *cells, Vector key, const char *splits, int64_t count);
 
 /* `bounds` holds each interval's low and high in turn, ascending. NaN fails every comparison. */
-#define DEFINE_NARROW(type)                                                                        \
+#define DEFINE_KERNELS(type)                                                                       \
     INLINE type load_##type(const char *address) {                                                 \
         type value;                                                                                \
         memcpy(&value, address, sizeof value);                                                     \
@@ -25,27 +26,47 @@ typedef void Narrow(char *mask, const char *key, int64_t stride, int64_t count, 
                 pair = pair[left / 2 * 2] <= value ? pair + left / 2 * 2 : pair;                   \
             mask[row] &= (value >= pair[0]) & (value <= pair[1]);                                  \
         }                                                                                          \
+    }                                                                                              \
+    static void locate_##type(int64_t *cells, Vector key, const char *splits, int64_t count) {     \
+        const type *first = (const type *)splits;                                                  \
+        type last = 0;                                                                             \
+        for (int64_t row = 0, found = 0; row < key.count; row++) {                                 \
+            type value = load_##type(key.data + row * key.stride);                                 \
+            if (count && (row == 0 || value != last)) { /* Keys often come in runs. */             \
+                const type *split = first;                                                         \
+                for (int64_t left = count; left > 1; left -= left / 2)                             \
+                    split = split[left / 2] <= value ? split + left / 2 : split;                   \
+                found = value != value ? count : split - first + (*split <= value);                \
+                last = value;                                                                      \
+            }                                                                                      \
+            cells[row] = (int64_t)((uint64_t)cells[row] * (count + 1) + found);                    \
+        }                                                                                          \
     }
 
-DEFINE_NARROW(int8_t)
-DEFINE_NARROW(int16_t)
-DEFINE_NARROW(int32_t)
-DEFINE_NARROW(int64_t)
-DEFINE_NARROW(uint8_t)
-DEFINE_NARROW(uint16_t)
-DEFINE_NARROW(uint32_t)
-DEFINE_NARROW(uint64_t)
-DEFINE_NARROW(float)
-DEFINE_NARROW(double)
+DEFINE_KERNELS(int8_t)
+DEFINE_KERNELS(int16_t)
+DEFINE_KERNELS(int32_t)
+DEFINE_KERNELS(int64_t)
+DEFINE_KERNELS(uint8_t)
+DEFINE_KERNELS(uint16_t)
+DEFINE_KERNELS(uint32_t)
+DEFINE_KERNELS(uint64_t)
+DEFINE_KERNELS(float)
+DEFINE_KERNELS(double)
 
-static Narrow *narrow_for(int kind, int64_t size) {
-    static Narrow *const table[3][9] = {
-        {[1] = narrow_int8_t, [2] = narrow_int16_t, [4] = narrow_int32_t, [8] = narrow_int64_t},
-        {[1] = narrow_uint8_t, [2] = narrow_uint16_t, [4] = narrow_uint32_t, [8] = narrow_uint64_t},
-        {[4] = narrow_float, [8] = narrow_double},
-    };
-    int row = kind == 'i' ? 0 : kind == 'u' ? 1 : kind == 'f' ? 2 : -1;
-    return row < 0 || size > 8 ? NULL : table[row][size];
+typedef struct {
+    Narrow *narrow;
+    Locate *locate;
+} Kernels;
+
+static Kernels kernels_for(int kind, int64_t size) {
+#define CASE(letter, type)                                                                         \
+    if (kind == letter && size == sizeof(type))                                                    \
+        return (Kernels){narrow_##type, locate_##type};
+    CASE('i', int8_t) CASE('i', int16_t) CASE('i', int32_t) CASE('i', int64_t)
+    CASE('u', uint8_t) CASE('u', uint16_t) CASE('u', uint32_t) CASE('u', uint64_t)
+    CASE('f', float) CASE('f', double)
+    return (Kernels){NULL, NULL};
 }
 
 static const char *narrow_spans(Narrow *narrow_rows, Vector mask, Vector key, Vector bounds,
@@ -74,7 +95,7 @@ PyObject *narrow(PyObject *module, PyObject *args) {
                           given + 4) ||
         !borrow(&held, given[1], &key, ANY_SIZE, READ))
         return finish(&held, NULL, 0);
-    Narrow *narrow_rows = narrow_for(kind, key.size);
+    Narrow *narrow_rows = kernels_for(kind, key.size).narrow;
     if (!narrow_rows)
         return finish(&held, "the key type is not supported", 0);
     if (borrow(&held, given[0], &mask, 1, WRITE | PACKED) &&
@@ -85,4 +106,26 @@ PyObject *narrow(PyObject *module, PyObject *args) {
         Py_END_ALLOW_THREADS
     }
     return finish(&held, problem, 0);
+}
+
+PyObject *locate(PyObject *module, PyObject *args) {
+    PyObject *given[3];
+    Borrowed held = {.count = 0};
+    Vector cells, key, splits;
+    int kind;
+    if (!PyArg_ParseTuple(args, "OOCO", given, given + 1, &kind, given + 2) ||
+        !borrow(&held, given[1], &key, ANY_SIZE, READ))
+        return finish(&held, NULL, 0);
+    Locate *locate_rows = kernels_for(kind, key.size).locate;
+    if (!locate_rows)
+        return finish(&held, "the key type is not supported", 0);
+    if (!borrow(&held, given[0], &cells, 8, WRITE | PACKED) ||
+        !borrow(&held, given[2], &splits, key.size, PACKED))
+        return finish(&held, NULL, 0);
+    if (cells.count != key.count)
+        return finish(&held, "the arrays differ in length", 0);
+    Py_BEGIN_ALLOW_THREADS
+    locate_rows((int64_t *)cells.data, key, splits.data, splits.count);
+    Py_END_ALLOW_THREADS
+    return finish(&held, NULL, 0);
 }

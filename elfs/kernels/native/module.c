@@ -31,6 +31,7 @@ static PyMethodDef methods[] = {
     {"checksum_ranges", checksum_ranges, METH_VARARGS, NULL},
     {"copy_ranges", copy_ranges, METH_VARARGS, NULL},
     {"copy_rows", copy_rows, METH_VARARGS, NULL},
+    {"locate", locate, METH_VARARGS, NULL},
     {"merge_ranges", merge_ranges, METH_VARARGS, NULL},
     {"narrow", narrow, METH_VARARGS, NULL},
     {"read_ranges", read_ranges, METH_VARARGS, NULL},

@@ -51,6 +51,7 @@ static const char *copy_all(Vector source, Vector target, const Vector *rows, Ve
             if (row < 0 || row >= source.count)
                 return "a row number is out of range";
             addresses[index] = source.data + row * source.stride;
+            __builtin_prefetch(addresses[index]);
         }
         for (int64_t piece = 0; piece + 2 < pieces.count; piece += 3) {
             int64_t from = int_at(pieces, piece), to = int_at(pieces, piece + 1);

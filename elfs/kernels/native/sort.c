@@ -5,7 +5,7 @@
  */
 #include "kernels.h"
 
-enum { DIGIT_BITS = 11, FEW = 32 };
+enum { DIGIT_BITS = 11, LAST_DIGIT_BITS = 13, FEW = 32 };
 
 typedef struct {
     Vector key;
@@ -82,8 +82,8 @@ static void radix_sort(uint64_t *items, uint64_t *spare, int64_t count, int low_
     int bits = bit_length(differing >> low_bit);
     if (bits == 0)
         return;
-    int digit_bits = bit_length(count) < DIGIT_BITS ? bit_length(count) : DIGIT_BITS;
-    digit_bits = bits < digit_bits ? bits : digit_bits;
+    int digit_bits = bits <= LAST_DIGIT_BITS ? bits : DIGIT_BITS;
+    digit_bits = bit_length(count) < digit_bits ? bit_length(count) : digit_bits;
     const int shift = low_bit + bits - digit_bits, digits = 1 << digit_bits;
     int64_t ends[digits];
     memset(ends, 0, sizeof ends);
