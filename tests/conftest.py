@@ -1,0 +1,66 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import elfs
+from elfs import kernels
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=int(os.environ.get("ELFS_TEST_EXAMPLES", "60")),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["native", "numpy"])
+def backend(request, monkeypatch):
+    """Runs a test with the C kernels, and again as an install without a compiler would."""
+    if request.param == "numpy":
+        monkeypatch.setattr(kernels, "_backend", kernels.reference)
+    elif not kernels.is_native():
+        assert not os.environ.get("CI"), "CI must build the C kernels"
+        pytest.skip("the C kernels are not built")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real files."""
+    if not os.environ.get("ELFS_TEST_DATA"):
+        pytest.skip("ELFS_TEST_DATA is not set")
+    return Path(os.environ["ELFS_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def observation(tmp_path_factory):
+    """A converted continuum observation, beside its UVFITS file."""
+    folder = tmp_path_factory.mktemp("observation")
+    elfs.simulate_uvfits(folder / "obs.uvfits", 200)
+    elfs.convert(folder / "obs.uvfits", folder / "obs.plop").close()
+    return folder / "obs.plop"
+
+
+@pytest.fixture
+def visibilities(observation):
+    with elfs.open(observation) as file:
+        yield file
+
+
+@pytest.fixture
+def make(tmp_path):
+    """Writes records to a new PLOP file, which is closed after the test."""
+    files = []
+
+    def make(records, axes, file_type=elfs.PLOPFile, **options):
+        path = tmp_path / f"{len(files)}.plop"
+        files.append(file_type.from_records(path, records, axes, **options))
+        return files[-1]
+
+    yield make
+    for file in files:
+        file.close()

@@ -1,0 +1,14 @@
+#!/bin/sh
+# Runs the tests that exercise the C kernels under AddressSanitizer and UBSan, on a copy.
+set -eu
+python=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
+copy=$(mktemp -d)
+trap 'rm -rf "$copy"' EXIT
+cp -r elfs filetypes queries tests pyproject.toml "$copy"
+cd "$copy"
+include=$("$python" -c "import sysconfig; print(sysconfig.get_path('include'))")
+gcc -O1 -g -Wall -Werror -shared -fPIC -fsanitize=address,undefined -fno-sanitize-recover=all \
+    -I"$include" elfs/kernels/native/*.c -o elfs/kernels/_native.abi3.so
+# Python does not free everything at exit, so leak reports would be noise.
+LD_PRELOAD=$(gcc -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0 \
+    "$python" -m pytest -q -k "not numpy" tests/test_kernels.py tests/test_selection.py tests/test_sorting.py

@@ -1,0 +1,65 @@
+"""Data and comparisons that several test modules use."""
+
+import threading
+import time
+
+import numpy as np
+
+from elfs.devices import LocalDevice
+
+
+def points(count, seed=0):
+    """Random records, of which `id` tells each from the rest."""
+    random = np.random.default_rng(seed)
+    records = np.empty(count, [("x", "f8"), ("y", "i4"), ("z", "f4"), ("id", "i8")])
+    records["x"] = random.random(count)
+    records["y"] = random.integers(0, 1000, count)
+    records["z"] = random.normal(size=count)
+    records["id"] = np.arange(count)
+    return records
+
+
+def assert_same(found, expected):
+    """The same records, bit for bit, in any order."""
+    assert found.dtype == expected.dtype
+    assert len(found) == len(expected)
+    opaque = f"V{found.itemsize}"
+    assert np.sort(found.view(opaque)).tobytes() == np.sort(expected.view(opaque)).tobytes()
+
+
+def streamed(window):
+    return np.concatenate([np.empty(0, window.dtype), *window])
+
+
+def flip(path, offset):
+    with open(path, "r+b") as file:
+        file.seek(offset)
+        byte = file.read(1)[0]
+        file.seek(offset)
+        file.write(bytes([byte ^ 0x10]))
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 20
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.002)
+
+
+def prefetch_threads():
+    return [thread for thread in threading.enumerate() if thread.name == "elfs-prefetch"]
+
+
+class WatchedDevice(LocalDevice):
+    """Counts what is read, and can be told to fail."""
+
+    bytes_read = 0
+    calls = 0
+    failure = None
+
+    def read_ranges(self, ranges, target):
+        if self.failure:
+            raise self.failure
+        self.calls += 1
+        self.bytes_read += int(ranges[2::3].sum())
+        super().read_ranges(ranges, target)

@@ -1,0 +1,93 @@
+"""Files from real instruments, against independently computed figures and against astropy."""
+
+import json
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import elfs
+from elfs import QueryWindow
+
+FOLDER = Path(os.environ.get("ELFS_TEST_DATA", "absent")) / "visibilities"
+
+
+@pytest.fixture(params=sorted(path.name for path in FOLDER.glob("*.uvfits")) or ["none"])
+def source(request, data):
+    return data / "visibilities" / request.param
+
+
+@pytest.fixture
+def file(source, tmp_path):
+    with elfs.convert(source, tmp_path / "a.plop") as file:
+        yield file
+
+
+def test_figures_match(data, source, file):
+    expected = json.loads((data / "expected.json").read_text())[source.name]
+    records = QueryWindow(file).read()
+    antennas = np.union1d(records["ant1"], records["ant2"])
+    good = records["vis"][(records["weight"] > 0) & np.isfinite(records["vis"])].astype("c16")
+    found = {
+        "records": len(file),
+        "ifs_channels": list(file.dtype["vis"].shape),
+        "pols": np.unique(records["pol"]).tolist(),
+        "antennas": len(antennas),
+        "highest_antenna": antennas.max(),
+        "baselines": len(np.unique(records["baseline"])),
+        "first_jd": file.header["reference_jd"] + records["time"].min(),
+        "last_jd": file.header["reference_jd"] + records["time"].max(),
+        "sum_abs_u_metres": np.abs(records["u"].astype("f8")).sum(),
+        "unflagged": len(good),
+        "sum_real_unflagged": good.real.sum(),
+        "sum_imag_unflagged": good.imag.sum(),
+    }
+    for name, value in expected.items():
+        tolerance = {"rel": 1e-7 if name == "sum_abs_u_metres" else 0, "abs": 1e-9}
+        tolerance = {"rel": 1e-12, "abs": 1e-9} if name.endswith("_unflagged") else tolerance
+        assert found[name] == pytest.approx(value, **tolerance), name
+    assert file.header["reference_jd"] % 1 == 0.5
+    assert 0 <= records["time"].min() < 1
+    assert file.type_name == (
+        "IFLinePLOPFile" if found["ifs_channels"][1] > 1 else "IFContPLOPFile"
+    )
+
+
+def test_each_record_and_table_matches_astropy(source, file):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with fits.open(source) as hdus:
+            groups, header = hdus[0].data, hdus[0].header
+            pols = header["NAXIS3"]
+            data = np.array(groups.data).reshape(len(groups), -1, pols, header["NAXIS2"])
+            v = next(groups.par(n) for n, name in enumerate(groups.parnames) if name[:2] == "VV")
+            tables = {hdu.name: np.array(hdu.data).tobytes() for hdu in hdus[1:]}
+            kept = file.side_tables()
+            assert {hdu.name: np.array(hdu.data).tobytes() for hdu in kept[1:]} == tables
+            assert kept[0].header["DATE-OBS"] == header["DATE-OBS"]
+    for at, code in enumerate(file.header["polarizations"]):
+        records = QueryWindow(file).set("pol", code).read()
+        vis = records["vis"].reshape(len(records), -1)
+        ours = np.lexsort([*vis.real.T[:4], vis.imag[:, 0], records["v"]])
+        metres = (v.astype("f8") * 299792458).astype(file.dtype["v"])
+        theirs = np.lexsort([*data[:, :4, at, 0].T, data[:, 0, at, 1], metres])
+        np.testing.assert_allclose(records["v"][ours], metres[theirs], rtol=3e-7)
+        np.testing.assert_array_equal(np.sort(vis.real, 0), np.sort(data[:, :, at, 0], 0))
+        np.testing.assert_array_equal(np.sort(vis.imag, 0), np.sort(data[:, :, at, 1], 0))
+        if data.shape[-1] == 3:
+            weights = records["weight"].reshape(vis.shape)
+            np.testing.assert_array_equal(np.sort(weights, 0), np.sort(data[:, :, at, 2], 0))
+
+
+def test_windows_match_masks(file):
+    records = QueryWindow(file).read()
+    first, second = int(records["ant1"][-1]), int(records["ant2"][-1])
+    ends = np.stack([records["ant1"], records["ant2"]])
+    name = next((row["name"] for row in file.header["antennas"] if row["number"] == first), first)
+    assert QueryWindow(file).set("antenna", name).count_points() == (ends == first).any(0).sum()
+    pair = (sorted([first, second]) == np.sort(ends, 0).T).all(1)
+    found = QueryWindow(file).set("baseline", (second, first)).sort_by("time").read()
+    np.testing.assert_array_equal(found["time"], np.sort(records["time"][pair]))
