@@ -21,17 +21,27 @@ if TYPE_CHECKING:
         ELFSWarning,
         ExistingFileError,
         FormatError,
+        LockedFileError,
         MissingExtraError,
         MissingFileError,
+        StateError,
         UnknownKeyError,
     )
     from elfs.file import File
     from elfs.file import open as open  # Not in __all__, where `import *` would hide the builtin.
     from elfs.record_file import RecordFile
+    from elfs.salvaging import salvage
     from filetypes.conversion import convert
-    from filetypes.interferometry.files import IFContPLOPFile, IFLinePLOPFile, IFPLOPFile
+    from filetypes.grid.file import GridFile
+    from filetypes.interferometry.files import (
+        IFContPLOPFile,
+        IFGridFile,
+        IFLinePLOPFile,
+        IFPLOPFile,
+    )
     from filetypes.interferometry.simulation import simulate_uvfits
     from filetypes.plop.file import PLOPFile
+    from filetypes.plop.splitting import SplitByDepth, SplitByLoad, SplitPolicy
     from queries.window import ASCENDING, DESCENDING, QueryWindow
 
 __version__ = "0.1.0"
@@ -48,21 +58,31 @@ __all__ = [
     "ExistingFileError",
     "File",
     "FormatError",
+    "GridFile",
     "IFContPLOPFile",
+    "IFGridFile",
     "IFLinePLOPFile",
     "IFPLOPFile",
+    "LockedFileError",
     "MissingExtraError",
     "MissingFileError",
     "PLOPFile",
     "QueryWindow",
     "RecordFile",
+    "SplitByDepth",
+    "SplitByLoad",
+    "SplitPolicy",
+    "StateError",
     "UnknownKeyError",
     "convert",
+    "salvage",
     "simulate_uvfits",
 ]
 
 _FILE_TYPES = {
     "PLOPFile": "filetypes.plop.file",
+    "GridFile": "filetypes.grid.file",
+    "IFGridFile": "filetypes.interferometry.files",
     "IFPLOPFile": "filetypes.interferometry.files",
     "IFContPLOPFile": "filetypes.interferometry.files",
     "IFLinePLOPFile": "filetypes.interferometry.files",
@@ -76,8 +96,12 @@ _HOMES = {
     "File": "elfs.file",
     "QueryWindow": "queries.window",
     "RecordFile": "elfs.record_file",
+    "SplitByDepth": "filetypes.plop.splitting",
+    "SplitByLoad": "filetypes.plop.splitting",
+    "SplitPolicy": "filetypes.plop.splitting",
     "convert": "filetypes.conversion",
     "open": "elfs.file",
+    "salvage": "elfs.salvaging",
     "simulate_uvfits": "filetypes.interferometry.simulation",
 }
 

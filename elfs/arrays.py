@@ -76,18 +76,11 @@ class Cursor:
         self._batches = iter(batches)
         self._dtype = dtype
         self._rest = np.empty(0, dtype)
-        self._failure: BaseException | None = None
 
     def wait(self) -> bool:
         """Advance the stream until an item is at hand; return False if it has ended."""
         while not len(self._rest):
-            if self._failure:  # A failed generator would seem to have ended normally.
-                raise self._failure
-            try:
-                batch = next(self._batches, None)
-            except BaseException as error:
-                self._failure = error
-                raise
+            batch = next(self._batches, None)
             if batch is None:
                 return False
             self._rest = batch

@@ -28,6 +28,10 @@ class ClosedFileError(ELFSError, ValueError):
     """A file was used after it was closed."""
 
 
+class StateError(ELFSError, RuntimeError):
+    """A file cannot do that in its present state: it is read-only, or a write has failed."""
+
+
 class DeviceError(ELFSError, OSError):
     """The system could not read or write a file."""
 
@@ -38,6 +42,10 @@ class MissingFileError(DeviceError, FileNotFoundError):
 
 class ExistingFileError(DeviceError, FileExistsError):
     """A new file would replace an old one, and that was not asked for."""
+
+
+class LockedFileError(DeviceError, BlockingIOError):
+    """A file already has a writer."""
 
 
 class ForbiddenFileError(DeviceError, PermissionError):

@@ -2,16 +2,26 @@
 
 import json
 import reprlib
+import threading
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 from elfs import registry
 from elfs.arrays import Array, DType, names_of
 from elfs.devices import Device, LocalDevice, Path
 from elfs.domains import is_ordered
-from elfs.errors import ArgumentError, ClosedFileError, CorruptFileError, FormatError
+from elfs.errors import (
+    ArgumentError,
+    ClosedFileError,
+    CorruptFileError,
+    ELFSWarning,
+    FormatError,
+    StateError,
+)
 from elfs.keys import Key, Names
 from elfs.resources import DEFAULT_MEMORY, Resources, Size
 from elfs.scan import Scan
@@ -19,11 +29,14 @@ from elfs.selection import Selection
 from elfs.storage.cache import CachePolicy, PageCache
 from elfs.storage.container import Container
 
+if TYPE_CHECKING:
+    from elfs.storage.writer import ContainerWriter
+
 _MOST_PLACES_NAMED = 5
 
 
 class File(ABC):
-    """An open data set, and a context manager that closes it.
+    """An open data set. Leaving a `with` block commits and closes; an exception rolls back.
 
     Defining a subclass registers it under its class name, or under `type_name` if the class
     statement gives one. Files store that name, and `elfs.open` finds the class by it.
@@ -38,13 +51,20 @@ class File(ABC):
     dtype: DType
     """The type of the records that a window returns."""
 
+    _lock: threading.RLock
+    _may_become_writer = False
+    """A handle that created its file takes the writer's lock only if it is written to."""
+
     def __init_subclass__(cls, type_name: str | None = None) -> None:
         super().__init_subclass__()
         cls.type_name = type_name or cls.__name__
         registry.register(cls.type_name, cls)
 
     def __init__(self, container: Container, resources: Resources) -> None:
-        """Called by `open`. A subclass extends this to load its own state from `container`."""
+        """Called by `open`, and again when a rollback or compaction changes the container.
+
+        A subclass extends this to load its own state from `container`.
+        """
         if not isinstance(container, Container):
             raise ArgumentError(f"open a file with elfs.open(path) or {self.type_name}.open(path)")
         self.container = container
@@ -52,6 +72,8 @@ class File(ABC):
         self.path = container.device.name
         self.closed = False
         self._cache = PageCache(resources.cache)
+        self._has_changes = self._is_broken = False
+        self.__dict__.setdefault("_lock", threading.RLock())
 
     @classmethod
     def open(
@@ -65,29 +87,25 @@ class File(ABC):
     ) -> Self:
         """Open a file as the type that it was written as, which must be this one or a subclass.
 
+        With mode "r", the handle keeps the state that it opened. With "r+", it is the one writer.
         `memory` is the budget of each query, `threads` how many it may use (by default one for
         each core), and `cache` the size of the page cache (by default a quarter of `memory`).
         """
-        if mode != "r":
-            raise ArgumentError(f"mode must be 'r', not {mode!r}")
+        if mode not in ("r", "r+"):
+            raise ArgumentError(f"mode must be 'r' or 'r+', not {mode!r}")
         resources = Resources.of(memory, threads, cache)
-        device = path if isinstance(path, Device) else LocalDevice.open(path)
+        container = _open_container(path, mode == "r+")
         try:
-            return cls._open_device(device, resources)
+            stored: type[File] = registry.lookup(container.type_name, container.device.name)
+            if not issubclass(stored, cls) or stored.__abstractmethods__:
+                raise FormatError(
+                    f"{container.device.name} is a {stored.type_name}, not a {cls.type_name}"
+                )
+            with container.decoding("its catalog"):
+                return stored(container, resources)
         except BaseException:
-            device.close()
+            container.device.close()
             raise
-
-    @classmethod
-    def _open_device(cls, device: Device, resources: Resources) -> Self:
-        container = Container(device)
-        stored: type[File] = registry.lookup(container.type_name, device.name)
-        if not issubclass(stored, cls):
-            raise FormatError(f"{device.name} is a {stored.type_name}, not a {cls.type_name}")
-        if stored.__abstractmethods__:
-            raise FormatError(f"{device.name} names the abstract type {stored.type_name}")
-        with container.decoding("its catalog"):
-            return stored(container, resources)
 
     @cached_property
     def header(self) -> dict[str, Any]:
@@ -137,7 +155,9 @@ class File(ABC):
     def verify(self) -> int:
         """Read the whole file and check it. Returns its size, or raises CorruptFileError."""
         self.check_open()
-        if places := list(self.find_damage()):
+        with self._lock:
+            places = list(self.find_damage())
+        if places:
             more = len(places) - _MOST_PLACES_NAMED
             raise CorruptFileError(
                 f"{self.path} is damaged in {'; '.join(places[:_MOST_PLACES_NAMED])}"
@@ -150,21 +170,122 @@ class File(ABC):
         return self.container.find_damage()
 
     def check_open(self) -> None:
-        """Raise ClosedFileError if the file is closed."""
+        """Raise unless the file can be read."""
         if self.closed:
             raise ClosedFileError(f"{self.path} is closed")
+        if self._is_broken:
+            self._changed_container().check_usable()
+            raise StateError(f"a change to {self.path} failed part-way; call rollback()")
+
+    def write_header(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> None:
+        """Store `f.header` as it stands, with these values added or replaced."""
+        from elfs.storage.writer import encode_json, header_values
+
+        self.writer()
+        text = encode_json(self.header | header_values(values) | more, "the header")
+        with self.changing() as writer:
+            writer.write_blob("header", [text])
+            self._forget_cached()
+
+    def commit(self) -> None:
+        """Make all changes durable and visible to new readers, as one step."""
+        self.check_open()
+        if self._has_changes:
+            with self.changing() as writer:
+                self.save_changes(writer)
+                writer.commit()
+            self._has_changes = False
+
+    def rollback(self) -> None:
+        """Undo all changes since the last commit."""
+        with self._lock:
+            if self.closed:
+                self.check_open()
+            if self._has_changes:
+                writer = self._changed_container()
+                writer.check_usable()
+                writer.abandon()
+                self.reload(type(writer)(writer.device))
 
     def close(self) -> None:
-        """Release the file and its cache. Closing twice is harmless."""
-        self.closed = True
-        self.container.device.close()
-        self._cache.clear()
+        """Commit any changes, and release the file. Closing twice is harmless."""
+        self._close(self.commit)
+
+    def _close(self, settle: Callable[[], object]) -> None:
+        with self._lock:
+            if self.closed:
+                return
+            try:
+                settle()
+            finally:
+                self.closed, self._has_changes = True, False
+                self._cache.clear()
+                with self.container.device:
+                    self.container.abandon()
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        self._close(self.commit if kind is None else lambda: None)
+
+    def __del__(self) -> None:
+        if getattr(self, "_has_changes", False):
+            message = f"{self.path} was never committed or closed, so its changes are lost"
+            warnings.warn(message, ELFSWarning, stacklevel=1)
+
+    def writer(self) -> "ContainerWriter":
+        """The container, if this handle may change it."""
+        from elfs.storage.writer import ContainerWriter
+
+        with self._lock:
+            self.check_open()
+            if not isinstance(self.container, ContainerWriter) and self._may_become_writer:
+                reader = self.container.device
+                self.reload(_open_container(reader.path, writable=True))
+                reader.close()
+            if not isinstance(self.container, ContainerWriter):
+                raise StateError(f"{self.path} is open for reading; open it with mode='r+'")
+            return self.container
+
+    def _changed_container(self) -> "ContainerWriter":
+        return cast("ContainerWriter", self.container)
+
+    @contextmanager
+    def changing(self) -> Iterator["ContainerWriter"]:
+        """Surrounds each change. If one fails part-way, only a rollback can follow."""
+        with self._lock:
+            writer = self.writer()
+            self.end_scans()
+            self._has_changes = True
+            try:
+                yield writer
+            except BaseException:
+                self._is_broken = True
+                raise
+            finally:
+                self.end_scans()
+
+    def end_scans(self) -> None:
+        """Make windows that are part-way through the file fail, as its pages are about to move."""
+        self._cache.clear()
+
+    def save_changes(self, writer: "ContainerWriter") -> None:  # noqa: B027
+        """Before a commit, pass on whatever the type still holds in memory."""
+
+    def reload(self, container: Container) -> None:
+        """Start afresh from another container."""
+        self.end_scans()
+        self._forget_cached()
+        path = self.path
+        with container.decoding("its catalog"):
+            type(self).__init__(self, container, self.resources)
+        self.path = path
+
+    def _forget_cached(self) -> None:
+        for name in list(self.__dict__):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                del self.__dict__[name]
 
     @abstractmethod
     def __len__(self) -> int:
@@ -181,6 +302,20 @@ class File(ABC):
     @abstractmethod
     def report_stats(self) -> dict[str, Any]:
         """Figures that describe how well the data is laid out."""
+
+
+def _open_container(path: Path | Device, writable: bool) -> Container:
+    device = path if isinstance(path, Device) else LocalDevice.open(path, writable)
+    try:
+        if not writable:
+            return Container(device)
+        from elfs.storage.writer import ContainerWriter
+
+        device.lock_for_writing()
+        return ContainerWriter(device)
+    except BaseException:
+        device.close()
+        raise
 
 
 open = File.open

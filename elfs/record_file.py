@@ -1,39 +1,52 @@
 """The base of file types that hold records."""
 
-import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import numpy as np
 
 from elfs.arrays import Array, DType, names_of
-from elfs.devices import LocalDevice, Path
+from elfs.devices import Path
 from elfs.domains import comparable, is_ordered
 from elfs.errors import ArgumentError
 from elfs.file import File
 from elfs.intervals import Intervals
-from elfs.keys import Key, Names
-from elfs.records.layout import MOST_DIMENSIONS
+from elfs.keys import Key
 from elfs.records.placement import Placement
 from elfs.records.projection import Derived, Projection
 from elfs.records.scan import RecordScan
-from elfs.records.sources import Source, source_of
-from elfs.records.store import RecordStore
-from elfs.resources import DEFAULT_MEMORY, Progress, Resources, Size, no_progress, parse_size
+from elfs.records.sources import Source
+from elfs.records.store import DELETED, RecordStore
+from elfs.resources import DEFAULT_MEMORY, Progress, Resources, Size
 from elfs.scan import Scan
 from elfs.selection import Plan, Selection
-from elfs.storage.container import Container, encode_json
+from elfs.storage.container import Container
+
+if TYPE_CHECKING:
+    from elfs.records.changes import Changes
+    from elfs.storage.writer import ContainerWriter
 
 _NOTHING = Plan(np.empty(0, np.int64), np.empty(0, bool))
+_ONE_BUCKET = Plan(np.zeros(1, np.int64), np.ones(1, bool))
 _MOST_PROJECTIONS_KEPT = 64
+
+
+class Window(Protocol):
+    """What changing records needs of a `QueryWindow`."""
+
+    file: File
+
+    def selection(self) -> Selection: ...
 
 
 class RecordFile(File):
     """Records in buckets of pages. A concrete type names the `Placement` that fills them."""
 
     placement_type: ClassVar[type[Placement]]
+
+    split_policy: ClassVar[Any] = None
+    """When to split, for a placement that leaves that open."""
 
     default_axes: ClassVar[tuple[str, ...]] = ()
     """The axes used when the caller names none."""
@@ -46,17 +59,19 @@ class RecordFile(File):
 
     def __init__(self, container: Container, resources: Resources) -> None:
         super().__init__(container, resources)
-        self._store = RecordStore(container, self._cache)
-        layout = self._store.layout
+        self.store = RecordStore(container, self._cache)
+        self._placement: Placement | None = None
+        self._changes: Changes | None = None
+        layout = self.store.layout
         self.dtype = layout.dtype
         self.axes: tuple[str, ...] = tuple(container.state["axes"])
         self._projections: dict[object, Projection] = {}
-        self._derived = {
+        self.derived = {
             name: self.derived_fields[name]
             for name in names_of(self.dtype)
             if name not in layout.stored and name not in layout.constants
         }
-        self._listed = {
+        self.listed = {
             rule.source: container.table(f"values of {rule.source}", self.dtype[rule.source])
             for rule in self.derived_fields.values()
             if rule.source in names_of(self.dtype)
@@ -81,39 +96,26 @@ class RecordFile(File):
         `axes` are the keys that place the records, with the main sort key first. The file appears
         whole or not at all, and replaces an existing one only if `overwrite`.
         """
-        from elfs.devices.draft import Draft
-        from elfs.records.bulk_load import bulk_load
-        from elfs.storage.container import ContainerWriter
+        from elfs.records.creation import Recipe, create_file
 
-        started = time.perf_counter()
-        resources = Resources.of(memory, threads)
-        size = None if page_size is None else parse_size(page_size, "page_size")
-        with (
-            Draft(path, overwrite) as draft,
-            closing(source_of(records, draft.folder, resources)) as source,
-        ):
-            file_type = cls.type_for(source.dtype)
-            writer = ContainerWriter(draft)
-            writer.write_blob(
-                "header", [encode_json({**source.header, **(header or {})}, "the header")]
-            )
-            writer.state["axes"] = chosen = file_type._check_axes(source.dtype, axes)
-            bulk_load(
-                writer,
-                source,
-                file_type.placement_type,
-                chosen,
-                file_type.derived_fields,
-                size,
-                draft.folder,
-                resources,
-                progress or no_progress,
-            )
-            source.save_extras(writer)
-            writer.state["conversion_seconds"] = round(time.perf_counter() - started, 3)
-            writer.commit(file_type.type_name)
-            draft.publish()
-        return cls._open_device(LocalDevice.open(path), resources)
+        recipe = Recipe(axes, header, page_size, Resources.of(memory, threads), progress)
+        create_file(cls, path, records, recipe, overwrite)
+        file = cls.open(path, memory=memory, threads=threads)
+        file._may_become_writer = True
+        return file
+
+    @classmethod
+    def create(
+        cls, path: Path, dtype: Any, axes: Sequence[str] | None = None, **options: Any
+    ) -> Self:
+        """Write an empty file, and return it open for writing. Takes `from_records`' options."""
+        try:
+            empty = np.empty(0, dtype)
+        except TypeError as error:
+            raise ArgumentError(f"{dtype!r} is not a record type: {error}") from None
+        file = cls.from_records(path, empty, axes, **options)
+        file.writer()
+        return file
 
     @classmethod
     def type_for(cls, dtype: DType) -> type["RecordFile"]:
@@ -121,27 +123,90 @@ class RecordFile(File):
         return cls
 
     @classmethod
-    def _check_axes(cls, dtype: DType, axes: Sequence[str] | None) -> list[str]:
-        fields = Names({name: name for name in names_of(dtype)} | dict(cls.aliases), "field")
-        given = cls.default_axes if axes is None else [axes] if isinstance(axes, str) else axes
-        chosen = [fields[axis] for axis in given]
-        if not 1 <= len(chosen) <= MOST_DIMENSIONS:
-            raise ArgumentError(f"name between 1 and {MOST_DIMENSIONS} fields as `axes`")
-        for axis in chosen:
-            if chosen.count(axis) > 1:
-                raise ArgumentError(f"axis {axis!r} is named twice")
-            if not is_ordered(dtype[axis]):
-                raise ArgumentError(f"{axis!r} cannot be an axis: {dtype[axis]} has no order")
-        return chosen
+    def check_header(cls, header: Mapping[str, Any], dtype: DType) -> None:
+        """Raise ArgumentError if a header for a new file contradicts its records."""
 
-    @cached_property
+    def add_record(self, record: Any = None, /, **fields: Any) -> None:
+        """Add one record: a tuple in the order of the fields, a dictionary, or keywords."""
+        self._edit().add_one(record, fields)
+
+    def add_records(self, records: Array | Iterable[Array]) -> None:
+        """Add a structured array or an iterable of them, with fields matched by name."""
+        self._edit().add(records)
+
+    def update(self, window: Window, /, **fields: Any) -> int:
+        """Set fields of the window's records, and return how many records there were.
+
+        Each is given a value, or a function that takes a batch of the records as they were and
+        returns the new values. Of trimmed arrays, only the kept elements change.
+        """
+        return self._edit().update(window, fields)
+
+    def delete(self, window: Window) -> int:
+        """Hide the window's records until `restore` or `compact`; return how many there were."""
+        return self._edit().delete(window)
+
+    def restore(self, window: Window) -> int:
+        """Bring back the deleted records that the window selects; return how many there were."""
+        return self._edit().restore(window)
+
+    def compact(
+        self,
+        axes: Sequence[str] | None = None,
+        *,
+        page_size: Size | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        """Commit, by replacing the file with a newly partitioned one that has no free space.
+
+        Deleted records are dropped for good. Readers keep the file that they opened.
+        """
+        from elfs.records.creation import compact
+
+        with self._lock:
+            self.writer()
+            self._place_pending()
+            compact(self, axes, page_size, progress)
+
+    def _edit(self) -> "Changes":
+        from elfs.records.changes import Changes
+
+        with self._lock:
+            writer = self.writer()
+            self._changes = self._changes or Changes(self, writer, self._lock)
+            return self._changes
+
+    def _place_pending(self) -> None:
+        if self._changes:
+            self._changes.place_pending()
+
+    def save_changes(self, writer: "ContainerWriter") -> None:
+        if self._changes:
+            self._place_pending()
+            self.placement.save(writer)
+
+    def end_scans(self) -> None:
+        super().end_scans()
+        self.store.version += 1
+        self._projections.clear()
+
+    @property
     def placement(self) -> Placement:
         """How records are assigned to buckets."""
-        with self.container.decoding("its partition"):
-            placement = self.placement_type.load(self.container, self.dtype)
-        if placement.bucket_count != self._store.bucket_count:
-            raise self.container.damaged("its partition does not match its buckets")
-        return placement
+        if self._placement is None:
+            with self.container.decoding("its partition"):
+                placement = self.placement_type.load(self.container, self.dtype)
+            if placement.bucket_count != len(self.store.buckets):
+                raise self.container.damaged("its partition does not match its buckets")
+            self._placement = placement
+        return self._placement
+
+    def deleted_store(self) -> RecordStore | None:
+        """Where deleted records wait, if any record has been deleted."""
+        if DELETED not in self.container.state:
+            return None
+        with self.container.decoding("its catalog"):
+            return RecordStore(self.container, self._cache, DELETED)
 
     @cached_property
     def dimensions(self) -> dict[str, int]:
@@ -152,7 +217,7 @@ class RecordFile(File):
         }
 
     def __len__(self) -> int:
-        return self._store.record_count
+        return len(self.store) + (self._changes.pending if self._changes else 0)
 
     def __repr__(self) -> str:
         state = "closed" if self.closed else f"{len(self):,} records by {', '.join(self.axes)}"
@@ -165,8 +230,8 @@ class RecordFile(File):
 
     def refine(self, selection: Selection) -> Selection:
         """Restate conditions on keys that are neither fields nor dimensions in terms of those."""
-        for name in self._derived.keys() & selection.conditions.keys():
-            source, compute = self._derived[name]
+        for name in self.derived.keys() & selection.conditions.keys():
+            source, compute = self.derived[name]
             values = self.values_of(source)
             allowed = selection.conditions[name].contains(compute(values).astype(self.dtype[name]))
             selection = selection.without(name).narrowed(source, self.choose(source, allowed))
@@ -174,7 +239,7 @@ class RecordFile(File):
 
     def values_of(self, source: str) -> Array:
         """The distinct values, ascending, of a field that others are derived from."""
-        return self._listed[source].read()
+        return self.listed[source].read()
 
     def choose(self, source: str, mask: Array) -> Intervals:
         """The condition that picks some of `values_of(source)`, in as few intervals as can be."""
@@ -191,24 +256,35 @@ class RecordFile(File):
         return indices[:: selection.strides.get(dimension, 1)]
 
     def scan(self, selection: Selection, reuse: bool) -> Scan:
-        self.check_open()
-        selection = self.refine(selection)
-        projection = self._project(selection)
-        layout = self._store.layout
-        conditions, possible = {}, True
+        with self._lock:
+            self.check_open()
+            self._place_pending()
+            return self.scan_store(self.store, self.refine(selection), reuse)[0]
+
+    def scan_store(
+        self, store: RecordStore, selection: Selection, reuse: bool = False
+    ) -> tuple[RecordScan, Array]:
+        """Plan a refined selection on the live or the deleted records; give its buckets too."""
+        constants = store.layout.constants
+        conditions, possible = {}, len(store) > 0
         for name, allowed in selection.conditions.items():
-            if name in layout.constants:
-                possible = possible and allowed.contains(layout.constant(name))[0]
+            if name in constants:
+                possible = possible and allowed.contains(store.layout.constant(name))[0]
             elif name not in self.dimensions:
                 conditions[name] = allowed
                 possible = possible and bool(allowed.pairs)
-        plan = self.placement.plan(selection) if possible and len(self) else _NOTHING
+        plan = _NOTHING
+        if possible:
+            plan = self.placement.plan(selection) if store is self.store else _ONE_BUCKET
+        projection = self._project(store, selection)
         room = self._cache.capacity if reuse or self.cache_policy.keep_keys else 0
-        return RecordScan(self._store, plan, conditions, projection, room, reuse)
+        return RecordScan(
+            store, store.pages_of(plan), conditions, projection, room, reuse
+        ), plan.units
 
-    def _project(self, selection: Selection) -> Projection:
+    def _project(self, store: RecordStore, selection: Selection) -> Projection:
         trims = [(selection.conditions.get(d), selection.strides.get(d)) for d in self.dimensions]
-        request = (selection.columns, *trims)
+        request = (store.name, selection.columns, *trims)
         projection = self._projections.get(request)
         if projection is None:
             indices = {name: self.kept_indices(name, selection) for name in self.dimensions}
@@ -217,7 +293,7 @@ class RecordFile(File):
                 for field, dimensions in self.field_dimensions.items()
             }
             columns = names_of(self.dtype) if selection.columns is None else selection.columns
-            projection = Projection(self._store.layout, self._derived, columns, kept)
+            projection = Projection(store.layout, self.derived, columns, kept)
             if len(self._projections) >= _MOST_PROJECTIONS_KEPT:
                 self._projections.clear()
             self._projections[request] = projection
@@ -227,10 +303,17 @@ class RecordFile(File):
         places = list(super().find_damage())
         yield from places
         if all(place.startswith("header slot") for place in places):  # Tables lead to the pages.
-            yield from self._store.find_damage()
+            yield from self.store.find_damage()
+            if (deleted := self.deleted_store()) is not None:
+                yield from deleted.find_damage()
 
     def report_stats(self) -> dict[str, Any]:
         """The figures of the ELFS paper's Table 1, with sizes in bytes."""
-        self.check_open()
-        seconds = self.container.state.get("conversion_seconds")
-        return self._store.report_stats() | {"conversion_seconds": seconds}
+        with self._lock:
+            self.check_open()
+            self._place_pending()
+            with self.container.decoding("its partition"):
+                own = self.placement.report_stats()
+            stats = self.store.report_stats(own["primary_pages"]) | own
+            stats["deleted_records"] = len(self.deleted_store() or ())
+            return stats | {"conversion_seconds": self.container.state.get("conversion_seconds")}

@@ -25,6 +25,13 @@ def no_progress(stage: str, done: int, total: int) -> None:
     """Reports nothing."""
 
 
+def progress_or_none(progress: Progress | None) -> Progress:
+    """A checked callback."""
+    if progress is not None and not callable(progress):
+        raise ArgumentError("progress must be a function of (stage, done, total)")
+    return progress or no_progress
+
+
 def parse_size(size: Size, name: str) -> int:
     """A size in bytes. "MB" counts in thousands; "MiB" and a bare "M" in 1024s."""
     match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:([kmgt])(i?b)?|b)?\s*", str(size).lower())

@@ -1,13 +1,14 @@
 """QueryWindow."""
 
 from collections.abc import Generator, Iterator
+from copy import copy
 from enum import Enum
 from time import perf_counter
 from typing import Any, Literal, Self
 
 from elfs import kernels
 from elfs.arrays import Array, Cursor
-from elfs.errors import ArgumentError
+from elfs.errors import ArgumentError, StateError
 from elfs.file import File
 from elfs.intervals import Intervals
 from elfs.keys import Names, Pairs
@@ -59,6 +60,7 @@ class QueryWindow:
         self._reuse = False
         self._run: Run | None = None
         self._cursor: Cursor | None = None
+        self._is_lost = False
 
     def set(
         self,
@@ -72,7 +74,7 @@ class QueryWindow:
         None is an open end. Repeats on one key are a union, and different keys intersect.
         """
         found = self.file.key(key)
-        if closed not in _CLOSED_ENDS:
+        if not isinstance(closed, str) or closed not in _CLOSED_ENDS:
             raise ArgumentError(f"closed must be one of {list(_CLOSED_ENDS)}, not {closed!r}")
         pairs = found.among(lo) if hi is _ABSENT else found.between(lo, hi, _CLOSED_ENDS[closed])
         self._allowed.setdefault(found.name, []).extend(pairs)
@@ -131,7 +133,7 @@ class QueryWindow:
 
     def rewind(self) -> Self:
         """Make `get_records` start again, and stop any reading ahead for it."""
-        self._cursor = None
+        self._cursor, self._is_lost = None, False
         return self
 
     def count_points(self) -> int:
@@ -157,8 +159,13 @@ class QueryWindow:
         if self._cursor is None:
             run = self._run = self._prepare()
             self._cursor = Cursor(_stream(run, self._depth), run.dtype)
+        if self._is_lost:
+            raise StateError("the last get_records failed or was interrupted; call rewind()")
+        self._is_lost = True  # Stays so if anything goes wrong, as records may then be missing.
         records = self._cursor.take(n)
-        return records if records.base is None else kernels.take_rows(records, None)
+        records = records if records.base is None else kernels.take_rows(records, None)
+        self._is_lost = False
+        return records
 
     def __iter__(self) -> Iterator[Array]:
         """All the records from the start, in batches, within the file's memory budget."""
@@ -196,6 +203,22 @@ class QueryWindow:
     def explain(self) -> Explanation:
         """What reading the window would take, found without reading any data."""
         return self._prepare().explain()
+
+    def selection(self) -> Selection:
+        """The window's records, for `update`, `delete` and `restore`."""
+        if self._step > 1:
+            raise ArgumentError("a window with step(n) cannot be used to change records")
+        return self._selection()._replace(columns=None, order=())
+
+    def __copy__(self) -> Self:
+        twin = type(self).__new__(type(self))
+        twin.__dict__ = {
+            name: copy(value) if type(value) is dict else value
+            for name, value in self.__dict__.items()
+        }
+        twin._allowed = {key: list(pairs) for key, pairs in self._allowed.items()}
+        twin._run = None
+        return twin.rewind()
 
     def _selection(self, counting: bool = False) -> Selection:
         conditions = {key: Intervals.union(pairs) for key, pairs in self._allowed.items()}

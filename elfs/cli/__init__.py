@@ -21,6 +21,7 @@ _COMMANDS = {
     "convert": "convert a UVFITS file to a PLOP file",
     "info": "describe a file and its layout",
     "query": "print, count or save the records in a window",
+    "compact": "repack and repartition a file, dropping its deleted records",
     "verify": "read a whole file and check its checksums",
 }
 

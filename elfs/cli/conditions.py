@@ -1,5 +1,6 @@
 """Reads `--set KEY=VALUES`."""
 
+from contextlib import suppress
 from typing import Any
 
 from elfs import QueryWindow
@@ -15,6 +16,13 @@ def apply(window: QueryWindow, condition: str) -> None:
     if key.dtype.kind in "SU" and ".." not in text:  # Text may hold commas and colons of its own.
         window.set(key.name, text)
         return
+    if len(text) > 1 and text[0] == text[-1] == "'":  # A name, whatever it looks like.
+        window.set(key.name, text[1:-1])
+        return
+    if "," in text:
+        with suppress(ArgumentError):  # One name may hold commas.
+            window.set(key.name, text)
+            return
     for item in text.split(","):
         failures = []
         for reading in _readings(item.strip()):

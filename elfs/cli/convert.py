@@ -13,10 +13,11 @@ from elfs.resources import format_size
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", help="a UVFITS (random groups) file")
     parser.add_argument("target", nargs="?", help="default: the source's name with .plop, here")
-    parser.add_argument("--type", help="plop (the default), line or continuum")
+    parser.add_argument("--type", help="plop (the default), grid, line or continuum")
     add_names(parser, "--axes", "keys to cluster by, main sort key first (time,baseline,pol)")
     parser.add_argument("--page-size", metavar="SIZE", help="default: chosen from the data")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing target")
+    parser.add_argument("--append", action="store_true", help="add the observation to the target")
     add_resources(parser)
 
 
@@ -32,6 +33,7 @@ def run(options: argparse.Namespace) -> None:
             memory=options.memory,
             threads=options.threads,
             overwrite=options.overwrite,
+            append=options.append,
             progress=progress,
         )
     with file:

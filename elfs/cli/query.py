@@ -104,7 +104,10 @@ def _save(window: elfs.QueryWindow, options: argparse.Namespace) -> None:
     from elfs.cli import output
     from elfs.devices.draft import Draft
 
-    form = options.format or os.path.splitext(options.output)[1][1:].lower()
+    suffix = os.path.splitext(options.output)[1][1:].lower()
+    form = options.format or suffix
+    if suffix in ("csv", "npy") and form != suffix:
+        raise ArgumentError(f"--format {form} contradicts the name {options.output}")
     if form not in ("csv", "npy"):
         raise ArgumentError(f"--output writes .csv and .npy files, not {options.output}")
     if os.path.exists(options.output) and os.path.samefile(options.output, options.file):

@@ -2,5 +2,6 @@
 
 from elfs.devices.base import Device
 from elfs.devices.local import LocalDevice, Path
+from elfs.devices.memory import MemoryDevice
 
-__all__ = ["Device", "LocalDevice", "Path"]
+__all__ = ["Device", "LocalDevice", "MemoryDevice", "Path"]

@@ -13,6 +13,9 @@ class Device(ABC):
     """A range of bytes that several threads may read and write at once."""
 
     name: str
+    path = ""
+    """Where the file is on this machine, if it is."""
+
     geometry: Geometry = Geometry()
 
     @abstractmethod
@@ -34,6 +37,20 @@ class Device(ABC):
     @abstractmethod
     def sync(self) -> None:
         """Return once all writes would survive a loss of power."""
+
+    @abstractmethod
+    def truncate(self, size: int) -> None:
+        """Drop the bytes from `size` on."""
+
+    def lock_for_writing(self) -> None:  # noqa: B027
+        """Become the one writer, until closed, or raise LockedFileError."""
+
+    def pin(self, generation: int) -> None:  # noqa: B027
+        """Declare that this reader needs `generation` and later ones, and no earlier one."""
+
+    def oldest_pinned(self, current: int) -> int:
+        """The oldest generation that a reader may need. Without knowing, assume any."""
+        return 0
 
     @abstractmethod
     def close(self) -> None:

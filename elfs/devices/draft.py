@@ -6,7 +6,7 @@ import os
 import stat
 
 from elfs.devices.local import LocalDevice, Path, device_error, path_name
-from elfs.errors import DeviceError, ExistingFileError
+from elfs.errors import DeviceError, ExistingFileError, ForbiddenFileError, MissingFileError
 
 
 def check_target(path: Path, overwrite: bool) -> None:
@@ -33,10 +33,32 @@ class Draft(LocalDevice):
         except OSError as error:
             raise device_error(error, self.name) from None
 
-    def publish(self) -> None:
-        """Make the file durable, and give it its name in one step."""
+    def publish(self, replacing: LocalDevice | None = None) -> None:
+        """Make the file durable, and give it its name in one step.
+
+        A file that has a writer is not replaced, or that writer's commits would be lost, unless
+        the caller is that writer and gives its device as `replacing`.
+        """
         self.sync()
         check_target(self.name, self._overwrite)
+        with contextlib.ExitStack() as held:
+            if not replacing:
+                with contextlib.suppress(MissingFileError, ForbiddenFileError):
+                    held.enter_context(
+                        LocalDevice.open(self.name, writable=True)
+                    ).lock_for_writing()
+            self._publish()
+
+    def hand_over(self, name: str) -> LocalDevice:
+        """A device on the published file that outlives this one, and shares its lock."""
+        device = LocalDevice(os.dup(self._descriptor), name)
+        device.path = self._target
+        return device
+
+    def lock_for_writing(self) -> None:
+        self._lock()
+
+    def _publish(self) -> None:
         try:
             folder = os.open(self.folder, os.O_RDONLY)
             try:

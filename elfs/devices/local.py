@@ -8,6 +8,7 @@ from typing import Self, TypeAlias
 
 from elfs import kernels
 from elfs.arrays import Array
+from elfs.devices import locks
 from elfs.devices.base import Device
 from elfs.errors import (
     ArgumentError,
@@ -16,6 +17,7 @@ from elfs.errors import (
     DeviceError,
     ExistingFileError,
     ForbiddenFileError,
+    LockedFileError,
     MissingFileError,
 )
 
@@ -46,16 +48,17 @@ class LocalDevice(Device):
 
     def __init__(self, descriptor: int, name: str) -> None:
         self.name = name
+        self.path = os.path.realpath(name)
         self._descriptor = descriptor
         self._close = weakref.finalize(self, os.close, descriptor)
 
     @classmethod
-    def open(cls, path: Path) -> Self:
-        """An existing file, for reading."""
+    def open(cls, path: Path, writable: bool = False) -> Self:
+        """An existing file."""
         name = path_name(path)
         try:
             # Without O_NONBLOCK, opening a named pipe would wait for its writer.
-            descriptor = os.open(name, os.O_RDONLY | os.O_NONBLOCK)
+            descriptor = os.open(name, (os.O_RDWR if writable else os.O_RDONLY) | os.O_NONBLOCK)
         except OSError as error:
             raise device_error(error, name) from None
         device = cls(descriptor, name)
@@ -115,6 +118,40 @@ class LocalDevice(Device):
             os.fsync(self._descriptor)
         except OSError as error:
             raise device_error(error, self.name) from None
+
+    def truncate(self, size: int) -> None:
+        self._check_open()
+        try:
+            os.ftruncate(self._descriptor, size)
+        except OSError as error:
+            raise device_error(error, self.name) from None
+
+    def lock_for_writing(self) -> None:
+        self._lock()
+        # A writer may have replaced the file, and let go of this one, since it was opened.
+        if not self.is_current():
+            raise LockedFileError(errno.EAGAIN, "Was just replaced by another writer", self.name)
+
+    def is_current(self) -> bool:
+        """Whether the file is still the one at its path."""
+        try:
+            return os.path.samestat(os.fstat(self._descriptor), os.stat(self.path))
+        except OSError:
+            return False
+
+    def _lock(self) -> None:
+        try:
+            locks.lock_for_writing(self._descriptor)
+        except (BlockingIOError, PermissionError):
+            raise LockedFileError(errno.EAGAIN, "Is already open for writing", self.name) from None
+        except OSError as error:
+            raise device_error(error, self.name) from None
+
+    def pin(self, generation: int) -> None:
+        locks.pin(self._descriptor, generation)
+
+    def oldest_pinned(self, current: int) -> int:
+        return locks.oldest_pinned(self._descriptor, current)
 
     def close(self) -> None:
         self._descriptor = -1

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 
+import numpy as np
+
 from elfs.errors import ArgumentError
 from elfs.records.bucket_sorter import BucketSorter
 from elfs.records.layout import Layout
@@ -12,7 +14,7 @@ from elfs.records.projection import Derived
 from elfs.records.sources import Source
 from elfs.records.survey import Survey
 from elfs.resources import MIB, Progress, Resources
-from elfs.storage.container import ContainerWriter
+from elfs.storage.writer import ContainerWriter
 
 LARGEST_PAGE = 16 * MIB
 _FEWEST_RECORDS = 16
@@ -33,11 +35,6 @@ def page_capacity(layout: Layout, page_size: int) -> int:
     return max(1, min(page_size // max(layout.widths), LARGEST_PAGE // sum(layout.widths)))
 
 
-def bucket_target(records: int, capacity: int) -> int:
-    """Aim for half-full pages. Packed, they waste nothing, and few buckets need an extent."""
-    return max(1, records // max(1, capacity // 2))
-
-
 def bulk_load(
     writer: ContainerWriter,
     source: Source,
@@ -52,20 +49,22 @@ def bulk_load(
     """Write the records of `source`, spilling to `folder` if they exceed the memory budget."""
     if page_size is not None and not 1 <= page_size <= LARGEST_PAGE:
         raise ArgumentError(f"page_size must be between 1 byte and 16 MiB, not {page_size:,}")
-    survey = Survey(source, axes, derived, resources, progress)
+    survey = Survey(source, axes, derived, resources, folder, progress)
     layout = Layout.choose(source.dtype, axes, survey.constants, survey.derived)
     block_size = writer.device.geometry.block_size
     page_size = page_size or default_page_size(layout, len(source), block_size)
     capacity = page_capacity(layout, page_size)
-    buckets = bucket_target(len(source), capacity)
-    placement = placement_type.fit(survey, buckets)
+    placement = placement_type.fit(survey, capacity)
+    all_sizes = []
     pages = PageWriter(writer, layout, len(source), page_size, capacity, resources)
     with closing(
         BucketSorter(survey, layout, placement, resources).sort(folder, progress)
     ) as stages:
         for sizes, take in stages:
+            all_sizes.append(sizes)
             pages.write(sizes, take, progress)
     pages.finish()
+    placement.loaded(np.concatenate(all_sizes))
     placement.save(writer)
     for name, distribution in survey.listed.items():
         writer.write_table(f"values of {name}", source.dtype[name], [distribution.counted()[0]])

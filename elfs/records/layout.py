@@ -48,7 +48,8 @@ def storable(dtype: DType) -> DType:
         if base.kind not in "biufcmMSUV" or base.names or too_precise or not dtype[name].itemsize:
             raise ArgumentError(
                 f"field {name!r} has type {dtype[name]}, which cannot be stored; "
-                "use numbers, times or fixed-width strings, alone or in non-empty arrays"
+                "use numbers of up to double precision, "
+                "times or fixed-width strings, alone or in non-empty arrays"
             )
         if len(shape) > MOST_DIMENSIONS:
             raise ArgumentError(f"field {name!r} has more than {MOST_DIMENSIONS} dimensions")
@@ -145,6 +146,12 @@ class Layout:
                 homes.setdefault(part.field, []).append((number, offset, part))
                 offset += part.length
         return homes
+
+    def storing(self, name: str) -> Self:
+        """This layout with a constant field stored after all, in new groups at the end."""
+        groups = (*self.groups, *((part,) for part in _blocks(name, self.dtype[name])))
+        constants = {other: value for other, value in self.constants.items() if other != name}
+        return type(self)(self.dtype, groups, constants)
 
     def constant(self, name: str) -> Array:
         """A constant field's value, as an array of one element."""

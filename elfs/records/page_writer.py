@@ -8,10 +8,10 @@ import numpy as np
 from elfs import kernels
 from elfs.arrays import Array, as_bytes, running_total, scratch, starts_of
 from elfs.records.layout import Layout
-from elfs.records.store import BUCKET, COUNT
+from elfs.records.store import BUCKET, COUNT, LIVE, group_table
 from elfs.resources import Progress, Resources
-from elfs.storage.container import ContainerWriter
 from elfs.storage.extents import POINTER, write_extents
+from elfs.storage.writer import ContainerWriter
 
 Take = Callable[[int], tuple[Array, Array | None]]
 """Gives the next so many records: an array, and which of its rows they are (None for all)."""
@@ -44,7 +44,7 @@ class PageWriter:
 
     def write(self, sizes: Array, take: Take, progress: Progress) -> None:
         """Write the next buckets, given how many records each holds."""
-        depths, counts = _paginate(sizes, self._capacity)
+        depths, counts = paginate(sizes, self._capacity)
         self._depths.append(depths)
         self._counts.append(counts.astype(COUNT))
         before = running_total(counts)
@@ -70,11 +70,11 @@ class PageWriter:
         """Write the tables that lead to the pages."""
         writer, depths = self._writer, np.concatenate(self._depths)
         for number, pointers in enumerate(self._pointers):
-            writer.write_table(f"group {number}", POINTER, pointers)
-        writer.write_table("counts", COUNT, self._counts)
-        buckets = np.stack([starts_of(depths), depths], axis=1)
-        writer.write_table("buckets", BUCKET, [buckets.astype(BUCKET.base)])
-        writer.state["records"] = {
+            writer.write_table(group_table(LIVE, number), POINTER, pointers)
+        writer.write_table(f"{LIVE} counts", COUNT, self._counts)
+        buckets = np.stack([starts_of(depths), depths, depths], axis=1)
+        writer.write_table(f"{LIVE} buckets", BUCKET, [buckets.astype(BUCKET.base)])
+        writer.state[LIVE] = {
             "layout": self._layout.to_state(),
             "count": self._total,
             "page_size": self._page_size,
@@ -83,7 +83,7 @@ class PageWriter:
         }
 
 
-def _paginate(sizes: Array, capacity: int) -> tuple[Array, Array]:
+def paginate(sizes: Array, capacity: int) -> tuple[Array, Array]:
     """The pages in each bucket, and the records in each page."""
     depths = -(-sizes // capacity)
     counts = np.full(depths.sum(), capacity)

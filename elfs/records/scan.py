@@ -7,6 +7,7 @@ import numpy as np
 from elfs import kernels
 from elfs.arrays import Array, scratch
 from elfs.domains import comparable, domain_of
+from elfs.errors import StateError
 from elfs.intervals import Intervals
 from elfs.records.projection import Projection
 from elfs.records.store import RecordStore
@@ -23,7 +24,7 @@ class RecordScan(Scan):
     def __init__(
         self,
         store: RecordStore,
-        buckets: Plan,
+        plan: Plan,
         conditions: Mapping[str, Intervals],
         projection: Projection,
         cache_room: int,
@@ -31,18 +32,19 @@ class RecordScan(Scan):
     ) -> None:
         """Up to `cache_room` bytes are cached: all that is read with `reuse`, else only keys."""
         self.store = store
-        self.plan, self.before = store.pages_of(buckets)
+        self.plan, self.before = plan, store.records_before(plan.units)
+        self._version = store.version
         layout = store.layout
         self._filters: dict[str, Array] = {}
         self._key_groups: list[int] = []
         for name, allowed in conditions.items():
-            if name in buckets.settled:
+            if name in plan.settled:
                 continue
             self._filters[name] = allowed.bounds(domain_of(layout.dtype[name]).dtype)
             group = layout.stored[name][0][0]
             if group not in self._key_groups:
                 self._key_groups.append(group)
-        if not buckets.placed.issuperset(self._filters):
+        if not plan.placed.issuperset(self._filters):
             self.plan = self.plan._replace(inside=np.zeros(len(self.plan.units), bool))
         self._projection = projection
         self._cache_room = cache_room
@@ -54,6 +56,33 @@ class RecordScan(Scan):
         self.record_bytes = sum([layout.widths[group] for group in groups])
 
     def read(self, span: slice, tally: Tally, out: Array | None = None) -> Array:
+        try:
+            return self._read(span, tally, out)
+        finally:
+            self.check_unchanged()
+
+    def count(self, span: slice, tally: Tally) -> int:
+        try:
+            return self._count(span, tally)
+        finally:
+            self.check_unchanged()
+
+    def matches(self, span: slice) -> Array:
+        """A mask of the matching records among all those of the pages."""
+        pages, edges = _Pages(self, span, Tally()), self._edges(span)
+        for group in self._key_groups if len(edges) else ():
+            pages.load(group, edges)
+        return self._filter(pages, edges) if len(edges) else np.ones(pages.size, bool)
+
+    def check_unchanged(self) -> None:
+        """Whatever was read after a change, or failed to be, means nothing."""
+        if self.store.version != self._version:
+            raise StateError(
+                "the file was changed while this window was being read; "
+                "to read a snapshot while writing, open the file a second time"
+            ) from None
+
+    def _read(self, span: slice, tally: Tally, out: Array | None) -> Array:
         pages = _Pages(self, span, tally)
         tally.pages += len(pages.numbers)
         projection = self._projection
@@ -77,7 +106,7 @@ class RecordScan(Scan):
         projection.assemble(pages.groups, pages.column, rows, out)
         return out
 
-    def count(self, span: slice, tally: Tally) -> int:
+    def _count(self, span: slice, tally: Tally) -> int:
         pages = _Pages(self, span, tally)
         edges = self._edges(span)
         if not len(edges):

@@ -4,17 +4,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from elfs import kernels
 from elfs.arrays import Array, DType, as_bytes, names_of
-from elfs.devices import LocalDevice
 from elfs.errors import ArgumentError
 from elfs.records.layout import field_pieces, storable
+from elfs.records.spool import Spool
 from elfs.resources import Resources
-from elfs.storage.container import ContainerWriter
+
+if TYPE_CHECKING:
+    from elfs.storage.writer import ContainerWriter
 
 
 class Batch(ABC):
@@ -68,8 +70,8 @@ class Source(ABC):
     def batch(self, start: int, stop: int) -> Batch:
         """The records from `start` up to `stop`."""
 
-    def save_extras(self, writer: ContainerWriter) -> None:  # noqa: B027
-        """Store whatever else the source holds, as tables."""
+    def save_extras(self, writer: "ContainerWriter", observation: int = 0) -> None:  # noqa: B027
+        """Store whatever else the source holds, as tables. Appended sources count up from 1."""
 
     def close(self) -> None:  # noqa: B027
         """Release whatever the source holds."""
@@ -95,43 +97,31 @@ class ArraySource(Source):
 
 
 class SpooledSource(Source):
-    """A stream that can be read only once, copied to a temporary file."""
+    """Records that could be read only once, and were set aside."""
 
-    def __init__(self, batches: Iterable[Any], folder: str, resources: Resources) -> None:
-        remaining = map(_plain, batches)
-        first = next(remaining, None)
-        if first is None:
-            raise ArgumentError("there are no batches of records; pass at least an empty array")
-        self.dtype = storable(first.dtype)
-        self._count = 0
-        self._spool = LocalDevice.temporary(folder)
-        step = max(1, resources.batch_bytes // self.dtype.itemsize)
-        try:
-            for number, batch in enumerate(chain([first], remaining)):
-                if batch.dtype != first.dtype and storable(batch.dtype) != self.dtype:
-                    raise ArgumentError(
-                        f"batch {number} has type {batch.dtype}, but batch 0 has {first.dtype}"
-                    )
-                for start in range(0, len(batch), step):
-                    self._append(np.ascontiguousarray(batch[start : start + step], self.dtype))
-        except BaseException:
-            self.close()
-            raise
-
-    def _append(self, records: Array) -> None:
-        self._spool.write(self._count * self.dtype.itemsize, as_bytes(records))
-        self._count += len(records)
+    def __init__(self, spool: Spool) -> None:
+        self.dtype = spool.dtype
+        self._spool = spool
 
     def __len__(self) -> int:
-        return self._count
+        return len(self._spool)
 
     def batch(self, start: int, stop: int) -> Batch:
-        records = np.empty(stop - start, self.dtype)
-        self._spool.read_into(start * self.dtype.itemsize, records)
-        return ArrayBatch(records)
+        return ArrayBatch(self._spool.read(start, stop))
 
     def close(self) -> None:
         self._spool.close()
+
+
+def structured_batches(records: Any) -> Iterator[Array]:
+    """The batches of a structured array, or of an iterable of them."""
+    if hasattr(records, "keys"):
+        raise _not_records(records)
+    if isinstance(records, np.ndarray | np.void):
+        return iter([_plain(records)])
+    if not isinstance(records, Iterable) or isinstance(records, str | bytes):
+        raise _not_records(records)
+    return map(_plain, records)
 
 
 def source_of(records: Any, folder: str, resources: Resources) -> Source:
@@ -140,9 +130,20 @@ def source_of(records: Any, folder: str, resources: Resources) -> Source:
         return records
     if isinstance(records, np.ndarray):
         return ArraySource(records)
-    if not isinstance(records, Iterable) or isinstance(records, str | bytes):
-        raise _not_records(records)
-    return SpooledSource(records, folder, resources)
+    remaining = structured_batches(records)
+    first = next(remaining, None)
+    if first is None:
+        raise ArgumentError("there are no batches of records; pass at least an empty array")
+    spool = Spool(storable(first.dtype), resources, folder)
+    step = max(1, resources.batch_bytes // spool.dtype.itemsize)
+    for number, batch in enumerate(chain([first], remaining)):
+        if batch.dtype != first.dtype and storable(batch.dtype) != spool.dtype:
+            raise ArgumentError(
+                f"batch {number} has type {batch.dtype}, but batch 0 has {first.dtype}"
+            )
+        for start in range(0, len(batch), step):
+            spool.append(np.ascontiguousarray(batch[start : start + step], spool.dtype))
+    return SpooledSource(spool)
 
 
 def _plain(records: Any) -> Array:
@@ -162,7 +163,11 @@ def _plain(records: Any) -> Array:
 
 
 def _not_records(given: Any) -> ArgumentError:
-    kind = f"an array of {given.dtype}" if hasattr(given, "dtype") else f"a {type(given).__name__}"
+    kind = (
+        f"an array of {given.dtype}"
+        if isinstance(given, np.ndarray)
+        else f"a {type(given).__name__}"
+    )
     return ArgumentError(
         f"records must be a NumPy structured array or an iterable of them, but found {kind}"
     )

@@ -12,79 +12,107 @@ from elfs.storage.cache import PageCache
 from elfs.storage.container import Container
 from elfs.storage.pages import PageSet
 
-BUCKET = np.dtype(("<u4", (2,)))
-"""A bucket's first page, and its depth: how many pages it has."""
+BUCKET = np.dtype(("<u4", (3,)))
+"""A bucket's first page, its depth in pages, and how many page numbers are reserved for it."""
 
 COUNT = np.dtype("<u4")
 
+LIVE, DELETED = "records", "deleted"
+
 
 class RecordStore:
-    """A bucket is a run of pages: its primary page, then any extents. An empty one has none.
+    """A bucket is a chain of pages: its primary page, then any extents. An empty one has none.
 
     A page holds the same records in each column group, packed without padding.
     """
 
-    def __init__(self, container: Container, cache: PageCache) -> None:
-        state = container.state["records"]
+    def __init__(self, container: Container, cache: PageCache, name: str = LIVE) -> None:
+        self.name = name
+        self.state = state = container.state[name]
         self._container = container
-        self.layout = Layout.from_state(state["layout"])
-        self.record_count = int(state["count"])
+        self._cache = cache
         self.page_size = int(state["page_size"])
         self.page_capacity = int(state["page_capacity"])
-        self._page_is_bucket = bool(state["page_is_bucket"])
-        self._buckets = container.table("buckets", BUCKET)
-        self._counts = container.table("counts", COUNT)
-        self.bucket_count = len(self._buckets)
-        self.groups = [
-            PageSet(container, f"group {number}", cache)
-            for number in range(len(self.layout.groups))
-        ]
-        if not 0 <= self.record_count * sum(self.layout.widths) <= container.size:
+        self.buckets = container.table(f"{name} buckets", BUCKET)
+        self.counts = container.table(f"{name} counts", COUNT)
+        self.version = 0
+        """Rises with every change, which ends the scans under way."""
+        self.load_layout()
+        if (
+            not 0 <= len(self) * sum(self.layout.widths) <= container.used()
+            or self.page_capacity < 1
+        ):
             raise container.damaged("it counts more records than it has room for")
 
-    def pages_of(self, plan: Plan) -> tuple[Plan, Array]:
-        """A plan of pages for one of buckets, and the records before each page and in all."""
-        if not self._page_is_bucket:
-            firsts, depths = self._buckets.take(plan.units).astype(np.int64).T
-            if depths.sum() > len(self._counts):
-                raise self._container.damaged("its buckets have more pages than exist")
-            plan = plan._replace(units=spread(firsts, depths), inside=plan.inside.repeat(depths))
-            if plan.slice_ends is not None:
-                plan = plan._replace(slice_ends=depths.cumsum()[plan.slice_ends - 1])
-        before = running_total(self._counts.take(plan.units))
-        if before[-1] > self.record_count:
+    def load_layout(self) -> None:
+        """Take up the layout in `state`."""
+        self.layout = Layout.from_state(self.state["layout"])
+        self.groups = [
+            PageSet(self._container, group_table(self.name, number), self._cache)
+            for number in range(len(self.layout.groups))
+        ]
+
+    def __len__(self) -> int:
+        return int(self.state["count"])
+
+    def pages_of(self, plan: Plan) -> Plan:
+        """The plan of pages for a plan of buckets."""
+        if self.state.get("page_is_bucket"):
+            return plan
+        firsts, depths, _ = self.buckets.take(plan.units).astype(np.int64).T
+        if depths.sum() > len(self.counts):
+            raise self._container.damaged("its buckets have more pages than exist")
+        plan = plan._replace(units=spread(firsts, depths), inside=plan.inside.repeat(depths))
+        if plan.slice_ends is not None:
+            plan = plan._replace(slice_ends=depths.cumsum()[plan.slice_ends - 1])
+        return plan
+
+    def records_before(self, pages: Array) -> Array:
+        """The records before each of these pages, and in all."""
+        before = running_total(self.counts.take(pages))
+        if before[-1] > len(self):
             raise self._container.damaged("its pages have more records than exist")
-        return plan, before
+        return before
 
     def find_damage(self) -> Iterator[str]:
         """Name the damaged pages."""
-        everything = np.arange(self.bucket_count)
-        counts = np.diff(self.pages_of(Plan(everything, np.ones(len(everything), bool)))[1])
-        for pages, width in zip(self.groups, self.layout.widths, strict=True):
-            yield from pages.find_damage(counts * width)
+        pages = np.flatnonzero(self.counts.read())
+        counts = np.diff(self.records_before(pages))
+        for group, width in zip(self.groups, self.layout.widths, strict=True):
+            yield from group.find_damage(pages, counts * width)
 
-    def report_stats(self) -> dict[str, Any]:
+    def report_stats(self, buckets_in_use: int) -> dict[str, Any]:
         """The figures of the ELFS paper's Table 1 that do not depend on placement."""
-        depths = self._buckets.read()[:, 1].astype(np.int64)
+        depths = self.buckets.read()[:, 1].astype(np.int64)
         filled = depths[depths > 0]
-        counts = self._counts.read()
-        record_depths = int(np.dot(spread(np.ones_like(filled), filled), counts))
+        pages = self.pages_of(whole(np.arange(len(depths)))).units
+        record_depths = int(np.dot(spread(np.ones_like(filled), filled), self.counts.take(pages)))
         record_size = sum(self.layout.widths)
-        required = record_size * self.record_count
+        required, used = record_size * len(self), self._container.used()
         return {
-            "records": self.record_count,
+            "records": len(self),
             "record_size": record_size,
             "page_size": self.page_size,
             "records_per_page": self.page_capacity,
             "column_groups": len(self.groups),
-            "primary_pages": len(depths),
-            "extent_pages": len(counts) - len(filled),
-            "empty_pages": len(depths) - len(filled),
-            "storage_used": self._container.size,
+            "primary_pages": buckets_in_use,
+            "extent_pages": len(pages) - len(filled),
+            "empty_pages": buckets_in_use - len(filled),
+            "storage_used": used,
             "storage_required": required,
-            "storage_utilization": required / self._container.size,
+            "storage_utilization": required / used,
             "max_bucket_depth": int(depths.max(initial=0)),
             "buckets_deeper_than_2": int(np.count_nonzero(depths > 2)),
-            "mean_bucket_depth": len(counts) / max(1, len(filled)),
-            "mean_record_depth": record_depths / max(1, self.record_count),
+            "mean_bucket_depth": len(pages) / max(1, len(filled)),
+            "mean_record_depth": record_depths / max(1, len(self)),
         }
+
+
+def group_table(store: str, number: int) -> str:
+    """The name of the table of pointers to one column group's pages."""
+    return f"{store} group {number}"
+
+
+def whole(units: Array) -> Plan:
+    """The plan that takes everything in these buckets or pages."""
+    return Plan(units, np.ones(len(units), bool))

@@ -22,9 +22,13 @@ class Survey:
         axes: Sequence[str],
         derived: Mapping[str, Derived],
         resources: Resources,
+        folder: str,
         progress: Progress,
     ) -> None:
         self.source = source
+        self.resources = resources
+        self.folder = folder
+        """Where temporary files go."""
         names = names_of(source.dtype)
         self.distributions = {
             axis: Distribution(source.dtype[axis], _most_values(source.dtype[axis].itemsize))
@@ -62,8 +66,7 @@ class Survey:
     def _examine(self, span: tuple[int, int]) -> dict[str, tuple[Array, Array]]:
         batch = self.source.batch(*span)
         for name, element in self.constants.copy().items():
-            found, size = as_bytes(self._elements(batch, name)), len(element)
-            if found[:size].tobytes() != element or not np.array_equal(found[size:], found[:-size]):
+            if not is_constant(self._elements(batch, name), element):
                 self.constants.pop(name, None)
         for name, (origin, compute) in self.derived.copy().items():
             if not np.array_equal(batch.values(name)[0], compute(self._elements(batch, origin))):
@@ -78,6 +81,12 @@ class Survey:
     def _elements(self, batch: Batch, name: str) -> Array:
         column = batch.values(name)[0]
         return np.ascontiguousarray(column, self.source.dtype[name].base).reshape(-1)
+
+
+def is_constant(values: Array, element: bytes) -> bool:
+    """Whether every element of a contiguous, non-empty array has exactly these bytes."""
+    found, size = as_bytes(values), len(element)
+    return found[:size].tobytes() == element and np.array_equal(found[size:], found[:-size])
 
 
 def _most_values(width: int) -> int:

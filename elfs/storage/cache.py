@@ -32,12 +32,15 @@ class PageCache:
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
         self._lock = threading.Lock()
+        self.epoch = 0
+        """Owners include this, so that a read begun before a `clear` cannot leave stale pages."""
         self.clear()
 
     def clear(self) -> None:
         """Forget every page, and give the memory back."""
         with self._lock:
             self._ring = np.empty(0, np.uint8)
+            self.epoch += 1
             self._positions: dict[Hashable, Array] = {}
             self._head = 2 * self.capacity  # So that position 0 means absent.
 

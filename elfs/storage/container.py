@@ -1,38 +1,49 @@
 """A file as its type sees it: a catalog of JSON values, and named tables."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from elfs.arrays import Array, Cursor, DType, as_bytes
+from elfs.arrays import DType
 from elfs.devices import Device
-from elfs.errors import ArgumentError, ClosedFileError, CorruptFileError
-from elfs.storage.extents import POINTER, find_damage, read_extents, write_extents
+from elfs.errors import ClosedFileError, CorruptFileError
+from elfs.storage.extents import find_damage, read_extents
 from elfs.storage.slots import (
-    DATA_START,
-    FORMAT_VERSION,
     SLOT_BYTES,
     Slot,
     current_slot,
     read_slots,
 )
-from elfs.storage.table import Table, rows_per_leaf
+from elfs.storage.table import Table
 
 BYTE = np.dtype(np.uint8)
 LARGEST_HEADER = 64 << 20
+CONFUSION = (
+    LookupError,
+    TypeError,
+    ValueError,
+    ArithmeticError,
+    AttributeError,
+    RecursionError,
+    SyntaxError,
+)
+"""What Python and NumPy raise on stored values that make no sense."""
 
-_LEAVES_WRITTEN_AT_ONCE = 128
+_CHUNK = 1 << 19
+ATTACHED = "attached "
 
 
 class Container:
     """Reads the state that a device held when it was opened."""
 
+    _table_type = Table
+
     def __init__(self, device: Device) -> None:
         self.device = device
-        slot = current_slot(device)
+        self.slot = slot = self._choose_slot()
         self.size = slot.file_size
         if not 0 < slot.catalog_length <= min(self.size, LARGEST_HEADER):
             raise self.damaged("its catalog has an impossible length")
@@ -46,6 +57,14 @@ class Container:
             self.type_name = str(catalog["type"])
             self.state: dict[str, Any] = dict(catalog["state"])
             self._tables: dict[str, Any] = dict(catalog["tables"])
+            self._free_events = list(catalog["free"])
+
+    def _choose_slot(self) -> Slot:
+        # Pinning everything first means that no commit can slip in before the pin is exact.
+        self.device.pin(0)
+        slot = current_slot(self.device)
+        self.device.pin(slot.generation)
+        return slot
 
     def table(self, name: str, dtype: DType) -> Table:
         """A stored table, none of which is read yet."""
@@ -54,9 +73,27 @@ class Container:
             raise self.damaged(f"table '{name}' has rows of the wrong size")
         return table
 
+    def used(self) -> int:
+        """The size of the file."""
+        return self.size
+
+    def abandon(self) -> None:
+        """Tidy up before the device is closed. A reader has nothing to do."""
+
+    def chunks(self, name: str) -> Iterator[bytes]:
+        """A table of bytes, a piece at a time."""
+        size = len(self._open_table(name)[0])
+        for start in range(0, size, _CHUNK):
+            rows = np.arange(start, min(size, start + _CHUNK))
+            yield self._open_table(name)[0].take(rows).tobytes()
+
     def has_table(self, name: str) -> bool:
         """Whether a table of that name is stored."""
         return name in self._tables
+
+    def attachments(self) -> list[str]:
+        """The names of the tables of bytes that outlive any rearranging of the data."""
+        return [name for name in self._tables if name.startswith(ATTACHED)]
 
     def blob(self, name: str) -> bytes:
         """All of a table of bytes."""
@@ -68,7 +105,7 @@ class Container:
             if slot is None:
                 yield f"header slot {number} at byte {number * SLOT_BYTES:,}"
         yield from find_damage(self.device, self._catalog_pointer, self._catalog_length, _catalog)
-        for name in self._tables:
+        for name in list(self._tables):
             yield from self._open_table(name)[0].find_damage()
 
     def damaged(self, fault: str) -> CorruptFileError:
@@ -80,15 +117,7 @@ class Container:
         """Report as damage any failure to make sense of stored values."""
         try:
             yield
-        except (
-            LookupError,
-            TypeError,
-            ValueError,
-            ArithmeticError,
-            AttributeError,
-            RecursionError,
-            SyntaxError,
-        ) as error:
+        except CONFUSION as error:
             if isinstance(error, CorruptFileError | ClosedFileError):
                 raise
             raise self.damaged(f"{what} cannot be understood ({error!r})") from error
@@ -100,81 +129,10 @@ class Container:
             dtype = np.dtype((np.void, row_bytes)) if dtype is None else dtype
         except (KeyError, TypeError, ValueError, OverflowError):
             raise self.damaged(f"its catalog does not describe table '{name}'") from None
-        if row_bytes < 1 or not 0 <= rows * max(row_bytes, dtype.itemsize) <= self.size:
+        if row_bytes < 1 or not 0 <= rows * max(row_bytes, dtype.itemsize) <= self.used():
             raise self.damaged(f"table '{name}' is larger than the file")
-        return Table(self.device, name, dtype, rows, root), row_bytes
+        return self._table_type(self.device, name, dtype, rows, root), row_bytes
 
 
 def _catalog(index: int) -> str:
     return "the catalog"
-
-
-class ContainerWriter:
-    """Fills an empty device."""
-
-    def __init__(self, device: Device) -> None:
-        self.device = device
-        self.state: dict[str, Any] = {}
-        self._tables: dict[str, list[int]] = {}
-        self._end = DATA_START
-
-    def allocate(self, size: int) -> int:
-        """Reserve `size` bytes, and return their offset."""
-        self._end += size
-        return self._end - size
-
-    def allocate_stretch(self, size: int) -> int:
-        """Reserve room for pages that may be read straight into a new array.
-
-        Large arrays start 16 bytes into a memory page, and AMD processors copy several times
-        slower when the target lies 1 to 31 bytes past the source, modulo 4 KiB.
-        """
-        self._end += (64 - self._end) % 128
-        return self.allocate(size)
-
-    def write_table(self, name: str, dtype: DType, batches: Iterable[Array]) -> None:
-        """Store batches of rows as one table."""
-        rows, root = self._write_leaves(dtype, batches)
-        self._tables[name] = [rows, dtype.itemsize, *root]
-
-    def write_blob(self, name: str, chunks: Iterable[bytes]) -> None:
-        """Store chunks of bytes as one table."""
-        self.write_table(name, BYTE, (np.frombuffer(chunk, BYTE) for chunk in chunks))
-
-    def commit(self, type_name: str) -> None:
-        """Write the catalog and both slots. The caller makes them durable."""
-        catalog = {"type": type_name, "state": self.state, "tables": self._tables}
-        text = np.frombuffer(encode_json(catalog, "the catalog"), BYTE)
-        offset = self.allocate(len(text))
-        checksum = int(write_extents(self.device, offset, text, np.array([len(text)]))[0, 1])
-        slot = Slot(FORMAT_VERSION, 1, self._end, offset, len(text), checksum)
-        self.device.write(0, np.frombuffer(slot.pack() * 2, BYTE))
-
-    def _write_leaves(self, dtype: DType, batches: Iterable[Array]) -> tuple[int, list[int]]:
-        leaf = rows_per_leaf(dtype) * dtype.itemsize
-        cursor = Cursor((as_bytes(np.ascontiguousarray(batch)) for batch in batches), BYTE)
-        size, written = 0, []
-        while len(data := cursor.take(leaf * _LEAVES_WRITTEN_AT_ONCE)):
-            lengths = np.minimum(leaf, len(data) - np.arange(0, len(data), leaf))
-            written.append(write_extents(self.device, self.allocate(len(data)), data, lengths))
-            size += len(data)
-        if size > leaf:
-            return size // dtype.itemsize, self._write_leaves(POINTER, written)[1]
-        return size // dtype.itemsize, written[0][0].tolist() if written else [0, 0]
-
-
-def encode_json(value: Any, what: str) -> bytes:
-    """JSON for plain values, NumPy's included."""
-
-    def plain(item: Any) -> Any:
-        if isinstance(item, np.generic | np.ndarray):
-            return item.tolist()
-        raise TypeError(f"a {type(item).__name__} is not a plain value")
-
-    try:
-        text = json.dumps(value, default=plain, separators=(",", ":")).encode()
-    except (TypeError, ValueError) as error:
-        raise ArgumentError(f"{what} cannot be stored as JSON: {error}") from None
-    if len(text) > LARGEST_HEADER:
-        raise ArgumentError(f"{what} takes {len(text):,} bytes, and the limit is 64 MiB")
-    return text

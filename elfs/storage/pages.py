@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import attrs
-import numpy as np
 
 from elfs import kernels
 from elfs.arrays import Array, starts_of
@@ -42,8 +41,9 @@ class PageSet:
         self, pages: Array, lengths: Array, places: Array, target: Array, tally: Tally, keep: bool
     ) -> None:
         """Put checked pages at their places in `target`, and in the cache too if `keep`."""
-        if self._cache.holds_any(self._name):
-            missed = ~self._cache.fetch(self._name, pages, lengths, places, target)
+        owner = self._name, self._cache.epoch
+        if self._cache.holds_any(owner):
+            missed = ~self._cache.fetch(owner, pages, lengths, places, target)
             pages, lengths, places = pages[missed], lengths[missed], places[missed]
             tally.cache_hits += len(missed) - len(pages)
         reads, size = read_extents(
@@ -57,17 +57,17 @@ class PageSet:
         tally.reads += reads
         tally.bytes_read += size
         if keep:
-            self._cache.store(self._name, len(self._pointers), pages, lengths, places, target)
+            self._cache.store(owner, len(self._pointers), pages, lengths, places, target)
 
     def count_requests(self, pages: Array, lengths: Array) -> int:
         """How many requests reading these pages end to end would take."""
         offsets = self._pointers.take(pages)[:, 0]
         return len(kernels.merge_ranges(offsets, starts_of(lengths), lengths)) // 3
 
-    def find_damage(self, lengths: Array) -> Iterator[str]:
-        """Name the damaged pages, given the lengths of all."""
-        pointers = self._pointers.take(np.arange(len(lengths)))
-        return find_damage(self._device, pointers, lengths, self._describe)
+    def find_damage(self, pages: Array, lengths: Array) -> Iterator[str]:
+        """Name those of the pages that are damaged."""
+        pointers = self._pointers.take(pages)
+        return find_damage(self._device, pointers, lengths, lambda at: self._describe(pages[at]))
 
     def _describe(self, page: int) -> str:
         return f"page {page} of {self._name}"

@@ -24,11 +24,14 @@ class Table:
     def __init__(self, device: Device, name: str, dtype: DType, rows: int, root: Array) -> None:
         self._device = device
         self._name = name
-        self._row_bytes = dtype.itemsize
+        self.dtype = dtype
+        self._stored_rows = rows
         self._per_leaf = rows_per_leaf(dtype)
         self._unread = -(-rows // self._per_leaf)
         self._loaded = np.zeros(self._unread, bool)
-        self._index = Table(device, name, POINTER, self._unread, root) if self._unread > 1 else root
+        self._index: Table | Array = (
+            type(self)(device, name, POINTER, self._unread, root) if self._unread > 1 else root
+        )
         self._rows = np.empty(rows, dtype)  # Takes memory only as leaves are read into it.
         self._loading = threading.Lock()
 
@@ -38,15 +41,25 @@ class Table:
     def take(self, rows: Array, axis: int = 0) -> Array:
         """The given rows, reading the leaves that hold them unless that is already done."""
         try:
-            if self._unread:
-                leaves = rows // self._per_leaf
+            return (self.view(rows) if self._unread else self._rows).take(rows, axis)
+        except IndexError:
+            raise self._lacks_row() from None
+
+    def view(self, rows: Array) -> Array:
+        """The whole table, in which the caller may read just the given rows."""
+        if self._unread:
+            leaves = rows // self._per_leaf
+            try:
                 if not self._loaded.take(leaves).all():
                     self._load(leaves)
-            return self._rows.take(rows, axis)
-        except IndexError:
-            raise CorruptFileError(
-                f"{self._device.name} is damaged: table '{self._name}' lacks a row in use"
-            ) from None
+            except IndexError:
+                raise self._lacks_row() from None
+        return self._rows
+
+    def _lacks_row(self) -> CorruptFileError:
+        return CorruptFileError(
+            f"{self._device.name} is damaged: table '{self._name}' lacks a row in use"
+        )
 
     def read(self) -> Array:
         """All the rows, which the caller must not change."""
@@ -69,7 +82,7 @@ class Table:
             missing[wanted] = True
             leaves = np.flatnonzero(missing & ~self._loaded)
             pointers = self._index.take(leaves, 0)
-            places = leaves * (self._per_leaf * self._row_bytes)
+            places = leaves * (self._per_leaf * self.dtype.itemsize)
             target = as_bytes(self._rows)
             read_extents(
                 self._device, pointers, self._lengths(leaves), places, target, self._describe
@@ -78,8 +91,8 @@ class Table:
             self._unread -= len(leaves)
 
     def _lengths(self, leaves: Array) -> Array:
-        rows: Array = np.minimum(self._per_leaf, len(self) - leaves * self._per_leaf)
-        return rows * self._row_bytes
+        rows: Array = np.minimum(self._per_leaf, self._stored_rows - leaves * self._per_leaf)
+        return rows * self.dtype.itemsize
 
     def _describe(self, leaf: int) -> str:
         return f"table '{self._name}'"

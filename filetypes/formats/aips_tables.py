@@ -23,22 +23,20 @@ def _named(hdus: Sequence[HDU], name: str) -> list[HDU]:
     return [hdu for hdu in hdus if hdu.name.upper() == name and hdu.data_size]
 
 
-def _required(hdu: HDU, columns: dict[str, Array], *names: str) -> list[Array]:
-    for name in names:
-        if name not in columns:
-            raise hdu.fault(f"the column {name!r} is missing")
-    return [columns[name] for name in names]
+def _numbered_names(hdu: HDU, numbers: str, names: str) -> list[tuple[int, str]]:
+    columns = hdu.columns()
+    found = hdu.typed(columns, numbers, "iuf").tolist(), hdu.typed(columns, names, "SU").tolist()
+    return [(int(number), decode_text(name)) for number, name in zip(*found, strict=True)]
 
 
 def antennas(hdus: Sequence[HDU]) -> Rows:
     """The number and name of each antenna, in each subarray."""
     rows = []
     for hdu in _named(hdus, "AIPS AN"):
-        numbers, names = _required(hdu, hdu.columns(), "NOSTA", "ANNAME")
         subarray = int(hdu.number("EXTVER", 1))
-        for number, name in zip(numbers.tolist(), map(decode_text, names.tolist()), strict=True):
+        for number, name in _numbered_names(hdu, "NOSTA", "ANNAME"):
             if not name.endswith(":OUT") and name != "OUT":
-                rows.append({"number": int(number), "name": name, "subarray": subarray})
+                rows.append({"number": number, "name": name, "subarray": subarray})
     return rows
 
 
@@ -51,10 +49,8 @@ def time_scale(hdus: Sequence[HDU]) -> str:
 def sources(hdus: Sequence[HDU], used: Collection[int]) -> Rows:
     """The number and name of each source. Without a table, OBJECT names a lone source."""
     for hdu in _named(hdus, "AIPS SU")[:1]:
-        numbers, names = _required(hdu, hdu.columns(), "ID. NO.", "SOURCE")
         return [
-            {"number": int(number), "name": decode_text(name)}
-            for number, name in zip(numbers.tolist(), names.tolist(), strict=True)
+            {"number": n, "name": name} for n, name in _numbered_names(hdu, "ID. NO.", "SOURCE")
         ]
     name = hdus[0].text("OBJECT")
     return [{"number": number, "name": name} for number in used] if len(used) == 1 and name else []
@@ -66,7 +62,8 @@ def setups(hdus: Sequence[HDU], axes: DataAxes, used: Collection[int], path: str
     known: dict[int, tuple[Array, Array]] = {}
     for hdu in _named(hdus, "AIPS FQ")[:1]:
         columns = hdu.columns()
-        numbers, *per_band = _required(hdu, columns, "FRQSEL", "IF FREQ", "CH WIDTH")
+        numbers = hdu.typed(columns, "FRQSEL", "iuf")
+        per_band = [hdu.typed(columns, name, "iuf", many=True) for name in ("IF FREQ", "CH WIDTH")]
         offsets, widths = (column.astype(float).reshape(len(numbers), -1) for column in per_band)
         if min(offsets.shape[1], widths.shape[1]) < bands:
             raise hdu.fault(f"{offsets.shape[1]} IFs are described, but the data have {bands}")
@@ -96,6 +93,7 @@ def setups(hdus: Sequence[HDU], axes: DataAxes, used: Collection[int], path: str
             "number": number,
             "first_channel": (frequency.value + offsets + (1 - frequency.pixel) * widths).tolist(),
             "channel_width": widths.tolist(),
+            "channels": frequency.length,
         }
         for number, (offsets, widths) in known.items()
         if number in used or not used

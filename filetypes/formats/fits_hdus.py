@@ -63,6 +63,8 @@ class HDU:
         self.name = self.text("EXTNAME")
         self.shape = [self._count(f"NAXIS{n + 1}") for n in range(min(999, self._count("NAXIS")))]
         self.data_size = self._data_size()
+        if start and self.number("TFIELDS", 0) > 999:
+            raise self.fault("TFIELDS is above the limit of 999")
 
     def _read_header(self) -> bytes:
         blocks: list[bytes] = []
@@ -135,6 +137,21 @@ class HDU:
         except Exception as error:  # astropy raises many kinds.
             raise self.fault(f"the table cannot be read ({error})") from error
 
+    def typed(self, columns: dict[str, Array], name: str, kinds: str, many: bool = False) -> Array:
+        """One of `columns`, which must have one of these dtype kinds and one value in a row."""
+        if name not in columns:
+            raise self.fault(f"the column {name!r} is missing")
+        column = columns[name]
+        is_finite = column.dtype.kind != "f" or many or np.isfinite(column).all()
+        if (
+            column.dtype.kind not in kinds
+            or not (many or column.ndim == 1)
+            or not is_finite
+            or not column.size
+        ):
+            raise self.fault(f"the column {name!r} has the wrong type")
+        return column
+
     def fault(self, problem: str) -> FormatError:
         """The error for something wrong in this HDU."""
         place = (
@@ -167,7 +184,10 @@ def without_data(primary_header: bytes, extensions: bytes) -> Any:
     with _quietly():
         empty = fits.PrimaryHDU().header.tostring().encode()
         tables = _as_binary_table(extensions.ljust(padded(len(extensions)), b"\0"), clean=False)
-        hdus = fits.open(io.BytesIO(empty + tables), lazy_load_hdus=False)
+        try:
+            hdus = fits.open(io.BytesIO(empty + tables), lazy_load_hdus=False)
+        except Exception as error:  # astropy raises many kinds.
+            raise FormatError(f"astropy cannot read the source's tables ({error!r})") from error
         hdus[0].header = fits.Header.fromstring(primary_header.translate(_PRINTABLE))
         hdus[0].data = None
     return hdus

@@ -14,12 +14,12 @@ from elfs.parallel import map_waves
 from elfs.records.layout import LARGEST_RECORD, field_pieces, storable, subset
 from elfs.records.sources import Batch, Source
 from elfs.resources import MIB, Progress, Resources
-from elfs.storage.container import ContainerWriter
+from elfs.storage.writer import ContainerWriter
 from filetypes.formats import aips_tables
 from filetypes.formats.fits_hdus import HDU
 from filetypes.formats.random_parameters import Parameters
 from filetypes.formats.visibility_axes import Axis, DataAxes
-from filetypes.interferometry.files import PRIMARY_HEADER, SIDE_TABLES
+from filetypes.interferometry.visibilities import fits_tables
 
 _STORED_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _WEIGHT_SCALE = re.compile(r"AIPS\s+WTSCAL\s*=\s*([-+]?\d*\.?\d+\.?(?:[ED][-+]?\d+)?)")
@@ -68,13 +68,14 @@ class UVFITSSource(Source):
     def batch(self, start: int, stop: int) -> Batch:
         return _Rows(self, start, stop)
 
-    def save_extras(self, writer: ContainerWriter) -> None:
+    def save_extras(self, writer: ContainerWriter, observation: int = 0) -> None:
         """Keep the header and every extension, byte for byte."""
         size = self._device.size()
         first = self._hdus[1].start if len(self._hdus) > 1 else size
         chunks = (self._device.read(at, min(MIB, size - at)) for at in range(first, size, MIB))
-        writer.write_blob(PRIMARY_HEADER, [self._primary.raw_header])
-        writer.write_blob(SIDE_TABLES, chunks)
+        header, extensions = fits_tables(observation)
+        writer.write_blob(header, [self._primary.raw_header])
+        writer.write_blob(extensions, chunks)
 
     def read_rows(self, first: int, count: int, with_data: bool) -> Array:
         """Rows as stored: at least their parameters."""

@@ -1,11 +1,12 @@
 """PLOPFile."""
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 from elfs.devices import Path
 from elfs.record_file import RecordFile
 from filetypes.plop.partition import Partition
+from filetypes.plop.splitting import SplitByLoad, SplitPolicy
 
 
 class PLOPFile(RecordFile):
@@ -16,6 +17,7 @@ class PLOPFile(RecordFile):
     """
 
     placement_type = Partition
+    split_policy: ClassVar[SplitPolicy] = SplitByLoad()
 
     @classmethod
     def create_from_fits(
@@ -25,9 +27,3 @@ class PLOPFile(RecordFile):
         from filetypes.conversion import convert
 
         return cast(PLOPFile, convert(source, path, type=cls, axes=axes, **options))
-
-    def report_stats(self) -> dict[str, Any]:
-        """The figures of the ELFS paper's Table 1, with sizes in bytes."""
-        stats = super().report_stats()
-        trees = cast(Partition, self.placement).trees
-        return stats | {"slices": {axis: len(trees[axis]) for axis in self.axes}}

@@ -1,18 +1,24 @@
 """The grid of slices, and the arithmetic that turns a place in it into a bucket number."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from elfs import kernels
 from elfs.arrays import Array, DType
-from elfs.records.placement import Placement
-from elfs.records.survey import Survey
+from elfs.records.placement import Buckets, Placement
 from elfs.selection import Plan, Selection
-from elfs.storage.container import Container, ContainerWriter
-from filetypes.plop.split_tree import SplitTree
+from elfs.storage.container import Container
+from filetypes.plop import splitting
+from filetypes.plop.split_tree import SplitTree, fit_limits, slice_type
+
+if TYPE_CHECKING:
+    from elfs.records.survey import Survey
+    from elfs.storage.writer import ContainerWriter
 
 _FEW_VALUES = 16
 _WORTH_A_SLICE_EACH = 4  # Times an axis's fair share. Slices of one value never need filtering.
@@ -28,47 +34,66 @@ class _Span(NamedTuple):
 
 
 class Partition(Placement):
-    """A split tree for each axis. Buckets are numbered with the first axis varying slowest."""
+    """A split tree for each axis, and a bucket for each combination of slices.
+
+    A bulk load numbers the buckets with the first axis varying slowest. Each later slice adds one
+    bucket for each combination of the other axes' slices, numbered on from the last. A bucket's
+    number thus follows from the newest of its slices, and never changes.
+    """
 
     def __init__(self, trees: Mapping[str, SplitTree]) -> None:
         self.trees = dict(trees)
         sizes = [len(tree) for tree in trees.values()]
         self.bucket_count = math.prod(sizes)
-        self._strides = {axis: math.prod(sizes[at + 1 :]) for at, axis in enumerate(trees)}
+        self._strides = dict(zip(trees, _strides(sizes), strict=True))
         self._axes = frozenset(trees)
+        self._has_grown = any(tree.rows["base"][-1] for tree in trees.values())
 
     @classmethod
-    def fit(cls, survey: Survey, buckets: int) -> Self:
+    def fit(cls, survey: Survey, capacity: int) -> Self:
         """Give each axis an equal share of the splitting, starting with those of fewest values."""
         found = survey.distributions
         values = {axis: len(found[axis].counted()[0]) for axis in found}
-        trees: dict[str, SplitTree] = {}
-        room = float(buckets)
+        limits: dict[str, Array] = {}
+        room = float(max(1, len(survey.source) // max(1, int(capacity * splitting.FILL))))
         for axis in sorted(found, key=values.__getitem__):
-            slices = max(1, round(room ** (1 / (len(found) - len(trees)))))
+            slices = max(1, round(room ** (1 / (len(found) - len(limits)))))
             if not found[axis].is_complete:
                 slices = min(slices, values[axis] // _FEWEST_SAMPLES_PER_SLICE)
             elif values[axis] <= min(max(_FEW_VALUES, _WORTH_A_SLICE_EACH * slices), 2 * room):
                 slices = values[axis]
-            trees[axis] = SplitTree.fit(found[axis], slices)
-            room /= len(trees[axis])
+            limits[axis] = fit_limits(found[axis], slices)
+            room /= len(limits[axis])
         # After the main axis, those with fewer slices come first, which makes for longer reads.
         main, *others = found
-        others.sort(key=lambda axis: len(trees[axis]))
-        return cls({axis: trees[axis] for axis in [main, *others]})
+        nesting = [main, *sorted(others, key=lambda axis: len(limits[axis]))]
+        trees = {}
+        for axis in nesting:
+            rows = np.zeros(len(limits[axis]), slice_type(limits[axis].dtype, len(nesting)))
+            rows["limits"], rows["strides"] = (
+                limits[axis],
+                _strides([len(limits[a]) for a in nesting]),
+            )
+            trees[axis] = SplitTree(rows)
+        return cls(trees)
+
+    def loaded(self, sizes: Array) -> None:
+        for axis, tree in self.trees.items():
+            tree.rows["count"] = sizes.reshape(-1, len(tree), self._strides[axis]).sum(axis=(0, 2))
 
     def save(self, writer: ContainerWriter) -> None:
         writer.state["nesting"] = list(self.trees)
         for axis, tree in self.trees.items():
-            writer.write_table(f"slices of {axis}", _row_type(tree.limits.dtype), [tree.limits])
+            writer.write_table(f"slices of {axis}", tree.rows.dtype, [tree.rows])
 
     @classmethod
     def load(cls, container: Container, dtype: DType) -> Self:
+        nesting = container.state["nesting"]
         tables = {
-            axis: container.table(f"slices of {axis}", _row_type(dtype[axis]))
-            for axis in container.state["nesting"]
+            axis: container.table(f"slices of {axis}", slice_type(dtype[axis], len(nesting)))
+            for axis in nesting
         }
-        return cls({axis: SplitTree(table.read()) for axis, table in tables.items()})
+        return cls({axis: SplitTree(table.read().copy()) for axis, table in tables.items()})
 
     def extent(self, axis: str) -> tuple[Any, Any] | None:
         tree = self.trees.get(axis)
@@ -76,7 +101,14 @@ class Partition(Placement):
             (tree.limits[0, 0], tree.limits[tree.ordered - 1, 1]) if tree and tree.ordered else None
         )
 
+    def report_stats(self) -> dict[str, Any]:
+        return super().report_stats() | {"slices": {a: len(tree) for a, tree in self.trees.items()}}
+
     def buckets_of(self, records: Array) -> Array:
+        if self._has_grown:
+            return self.buckets_at(
+                {a: tree.splits.searchsorted(records[a], "right") for a, tree in self.trees.items()}
+            )
         buckets = np.zeros(len(records), np.int64)
         for axis, tree in self.trees.items():
             kernels.locate(buckets, records[axis], tree.splits)
@@ -84,6 +116,58 @@ class Partition(Placement):
 
     def least_buckets(self, minima: Array) -> Array:
         return self.buckets_of(minima)
+
+    def buckets_at(self, positions: Mapping[str, Array]) -> Array:
+        """The buckets at these positions along each axis, which broadcast together."""
+        numbers = [tree.numbers[positions[axis]] for axis, tree in self.trees.items()]
+        newest, buckets = np.array(-1), np.array(0)
+        for tree, own in zip(self.trees.values(), numbers, strict=True):
+            base, strides = tree.rows["base"][own], tree.rows["strides"]
+            address = base + sum(strides[:, at][own] * number for at, number in enumerate(numbers))
+            buckets, newest = np.where(base > newest, address, buckets), np.maximum(base, newest)
+        return buckets
+
+    def positions_of(self, buckets: Array) -> dict[str, Array]:
+        """The inverse of `buckets_at`."""
+        trees = list(self.trees.values())
+        bases = np.concatenate([tree.rows["base"] for tree in trees])
+        order = bases.argsort(kind="stable")
+        newest = order[bases[order].searchsorted(buckets, "right") - 1]
+        strides = np.concatenate([tree.rows["strides"] for tree in trees])[newest]
+        own = np.concatenate([np.arange(len(tree)) for tree in trees])[newest]
+        rest, positions = buckets - bases[newest], {}
+        for (axis, tree), stride in zip(self.trees.items(), strides.T, strict=True):
+            number = np.where(stride > 0, rest // np.maximum(stride, 1), own)
+            rest = rest - number * stride
+            positions[axis] = tree.numbers.argsort()[number]
+        return positions
+
+    def add_slices(self, axis: str, splits: Array) -> None:
+        """Add empty slices that start at these values. No record may yet lie in them."""
+        tree = self.trees[axis]
+        sizes = [1 if other is tree else len(other) for other in self.trees.values()]
+        rows = np.zeros(len(splits), tree.rows.dtype)
+        rows["limits"] = splits[:, None]
+        rows["base"] = self.bucket_count + math.prod(sizes) * np.arange(len(splits))
+        rows["strides"] = _strides(sizes)
+        rows["strides"][:, list(self.trees).index(axis)] = 0
+        tree.add(rows)
+        self.bucket_count += math.prod(sizes) * len(splits)
+        self._has_grown = True
+
+    def admit(self, records: Array) -> Array:
+        for axis, tree in self.trees.items():
+            if len(lacking := tree.lacks_slices_for(records[axis])):
+                self.add_slices(axis, lacking)
+            tree.count(records[axis], 1)
+        return self.buckets_of(records)
+
+    def removed(self, records: Array) -> None:
+        for axis, tree in self.trees.items():
+            tree.count(records[axis], -1)
+
+    def rebalance(self, buckets: Buckets, grown: Array, shrunk: Array) -> None:
+        splitting.split_while_crowded(self, buckets, grown)
 
     def plan(self, selection: Selection) -> Plan:
         leading = selection.order[0] if selection.order else None
@@ -99,7 +183,7 @@ class Partition(Placement):
                 unsettled.append(axis)
             if leading and axis == leading.field:
                 spans.insert(0, _Span(axis, slices, edges))
-            elif len(slices) == 1:
+            elif len(slices) == 1 and not self._has_grown:
                 corner += slices[0] * self._strides[axis]
                 corner_inside = corner_inside and not edges
             else:
@@ -122,10 +206,13 @@ class Partition(Placement):
     def _cross(self, spans: list[_Span], corner: int, corner_inside: bool) -> tuple[Array, Array]:
         """The bucket for each combination of slices, and whether none of them is an edge."""
         buckets = None
-        for axis, slices, _ in spans:
+        for axis, slices, _ in () if self._has_grown else spans:
             offsets = _numbers(slices, self._strides[axis], corner if buckets is None else 0)
             buckets = offsets if buckets is None else buckets[..., None] + offsets
-        if buckets is None:
+        if self._has_grown:
+            grids = np.ix_(*(_numbers(span.slices) for span in spans))
+            buckets = self.buckets_at({s.axis: grid for s, grid in zip(spans, grids, strict=True)})
+        elif buckets is None:
             buckets = np.array([corner])
         inside = np.zeros(buckets.shape, bool)
         if corner_inside:
@@ -142,5 +229,5 @@ def _numbers(slices: Sequence[int], stride: int = 1, first: int = 0) -> Array:
     return np.array([first + number * stride for number in slices], np.int64)
 
 
-def _row_type(key: DType) -> DType:
-    return np.dtype((key, (2,)))
+def _strides(sizes: Sequence[int]) -> list[int]:
+    return [math.prod(sizes[at + 1 :]) for at in range(len(sizes))]

@@ -3,46 +3,92 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from elfs.arrays import Array
+from elfs.arrays import Array, DType
 from elfs.domains import comparable
 from elfs.intervals import Intervals
 from elfs.records.distribution import Distribution
 
 
+def slice_type(key: DType, axes: int) -> DType:
+    """A slice as stored. `base` and `strides` say where the buckets that it added are numbered."""
+    return np.dtype([("limits", key, 2), ("count", "i8"), ("base", "i8"), ("strides", "i8", axes)])
+
+
+def fit_limits(distribution: Distribution, slices: int) -> Array:
+    """About so many slices with equal counts; a slice for each value if there are no more."""
+    values, counts = distribution.counted()
+    firsts = equal_cuts(counts, slices)
+    limits = np.empty((len(firsts), 2), values.dtype)
+    if len(values):
+        limits[:, 0] = values[firsts]
+        # A sample cannot tell what lies just below a split, so the split itself is the bound.
+        limits[:-1, 1] = values[firsts[1:] - distribution.is_complete]
+        limits[0, 0], limits[-1, 1] = distribution.extremes
+    if distribution.missing:
+        missing = np.full((1, 2), np.nan if values.dtype.kind == "f" else "NaT", values.dtype)
+        limits = np.concatenate([limits, missing])
+    return limits if len(limits) else np.zeros((1, 2), values.dtype)
+
+
 class SplitTree:
     """Slices in key order, kept as a sorted array: a balanced tree that bisection walks.
 
-    `limits` has a row for each slice, whose values all lie from its low to its high. The lows are
-    the splits. If any value is NaN or NaT, a last slice holds only those.
+    All the values of a slice lie within its two `limits`, of which the lower is its split. If any
+    value is NaN or NaT, a last slice holds only those. A slice's *position* is its place in key
+    order, and its *number* its place in `rows`, which never changes.
     """
 
-    def __init__(self, limits: Array) -> None:
-        self.limits = limits
+    def __init__(self, rows: Array) -> None:
+        self.rows = rows
+        self._arrange()
+
+    def _arrange(self) -> None:
+        self.numbers = self.rows["limits"][:, 0].argsort(kind="stable")
+        self.limits = limits = self.rows["limits"][self.numbers]
         self.splits = np.ascontiguousarray(limits[1:, 0])
         self.ordered = int(np.count_nonzero(limits[:, 0] == limits[:, 0]))
         """How many slices hold values other than NaN."""
         self.tied = (limits[:, 0] == limits[:, 1]) | (np.arange(len(limits)) >= self.ordered)
         """For each slice, whether it holds just one value."""
+        self.__dict__.pop("_bounds", None)
 
-    @classmethod
-    def fit(cls, distribution: Distribution, slices: int) -> Self:
-        """About so many slices with equal counts; a slice for each value if there are no more."""
-        values, counts = distribution.counted()
-        firsts = np.arange(len(values)) if slices >= len(values) else _equal_cuts(counts, slices)
-        limits = np.empty((len(firsts), 2), values.dtype)
-        if len(values):
-            limits[:, 0] = values[firsts]
-            # A sample cannot tell what lies just below a split, so the split itself is the bound.
-            limits[:-1, 1] = values[firsts[1:] - distribution.is_complete]
-            limits[0, 0], limits[-1, 1] = distribution.extremes
-        if distribution.missing:
-            missing = np.full((1, 2), np.nan if values.dtype.kind == "f" else "NaT", values.dtype)
-            limits = np.concatenate([limits, missing])
-        return cls(limits if len(limits) else np.zeros((1, 2), values.dtype))
+    @property
+    def counts(self) -> Array:
+        """The records in each slice."""
+        return self.rows["count"][self.numbers]
+
+    def add(self, rows: Array) -> None:
+        """Add empty slices."""
+        self.rows = np.concatenate([self.rows, rows])
+        self._arrange()
+
+    def lacks_slices_for(self, values: Array) -> Array:
+        """A NaN if there is no slice for NaN, and a plain value if there is none for those."""
+        is_plain = values == values
+        lacking = [
+            values[~is_plain][: len(self) == self.ordered],
+            values[is_plain][: not self.ordered],
+        ]
+        return np.concatenate(lacking)
+
+    def count(self, values: Array, sign: int) -> None:
+        """Count values in or out. Limits widen to hold them, and start afresh in an empty slice."""
+        values = np.sort(values)
+        cuts = np.concatenate([[0], values.searchsorted(self.splits), [len(values)]])
+        hit = np.flatnonzero(np.diff(cuts))
+        numbers = self.numbers[hit]
+        if sign > 0:
+            old, new = self.limits[hit], values[np.stack([cuts[hit], cuts[hit + 1] - 1], axis=1)]
+            wider = np.stack([new[:, 0] < old[:, 0], new[:, 1] > old[:, 1]], axis=1)
+            wider[self.rows["count"][numbers] == 0] = True
+            if wider.any():
+                self.rows["limits"][numbers] = np.where(wider, new, old)
+                self._arrange()
+        self.rows["count"][numbers] += sign * np.diff(cuts)[hit]
 
     @cached_property
     def _bounds(self) -> list[list[Any]]:
@@ -72,8 +118,10 @@ class SplitTree:
         return slices, edges
 
 
-def _equal_cuts(counts: Array, slices: int) -> Array:
+def equal_cuts(counts: Array, slices: int) -> Array:
     """Where each slice starts. A value too common to share a slice counts as just one."""
+    if slices >= len(counts):
+        return np.arange(len(counts))
     heaviest = np.sort(counts)[::-1][: slices - 1]
     rest = counts.sum() - np.concatenate([[0], heaviest.cumsum()])
     share = (rest / np.arange(slices, 0, -1)).min()

@@ -1,0 +1,197 @@
+"""The changes that users ask of a record file.
+
+Each first runs all of the user's code and checks all of the user's values, and only then touches
+the file. A mistake thus changes nothing, and leaves earlier uncommitted work intact.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+import weakref
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from elfs import kernels
+from elfs.arrays import Array, DType, names_of
+from elfs.errors import ArgumentError
+from elfs.records.casting import cast, conform
+from elfs.records.editor import NO_BUCKETS, Editor, matching_pages, remove_matches
+from elfs.records.layout import Layout
+from elfs.records.page_editor import PageEditor, create_store
+from elfs.records.sources import structured_batches
+from elfs.records.store import DELETED
+from elfs.selection import Selection
+from elfs.storage.writer import ContainerWriter
+
+if TYPE_CHECKING:
+    from elfs.record_file import RecordFile, Window
+
+
+class Changes:
+    """Carries out the writing methods of one `RecordFile`."""
+
+    def __init__(self, file: RecordFile, writer: ContainerWriter, lock: threading.RLock) -> None:
+        self._file: RecordFile = weakref.proxy(file)  # So that dropping the file frees its lock.
+        self._lock = lock
+        self._editor = Editor(
+            file.store,
+            writer,
+            file.placement,
+            file.derived,
+            file.listed,
+            file.split_policy,
+            file.resources,
+            os.path.dirname(writer.device.path) or None,
+        )
+
+    @property
+    def pending(self) -> int:
+        """How many records have been added but not yet placed."""
+        return len(self._editor.pending)
+
+    def place_pending(self) -> None:
+        """Store the records that have been added."""
+        if self.pending:
+            with self._file.changing():
+                self._editor.place_pending()
+
+    def add_one(self, record: Any, fields: Mapping[str, Any]) -> None:
+        """See `RecordFile.add_record`."""
+        names = names_of(self._file.dtype)
+        if isinstance(record, np.void | np.ndarray) and record.dtype.names and record.size == 1:
+            record = {name: record.reshape(())[name] for name in record.dtype.names}
+        elif isinstance(record, tuple | list) and len(record) == len(names):
+            record = dict(zip(names, record, strict=True))
+        elif record is not None and not isinstance(record, Mapping):
+            raise ArgumentError(f"a record has one value for each of {list(names)}")
+        self._add([self._conform({**(record or {}), **fields}, 1)])
+
+    def add(self, records: Any) -> None:
+        """See `RecordFile.add_records`."""
+        step = self._editor.pages.batch
+        self._add(
+            self._conform({name: piece[name] for name in names_of(piece.dtype)}, len(piece))
+            for batch in structured_batches(records)
+            for piece in (batch[start : start + step] for start in range(0, len(batch), step))
+        )
+
+    def _add(self, batches: Iterable[Array]) -> None:
+        checked = self._editor.spool(batches)
+        with self._file.changing():
+            if not self.pending:
+                self._editor.pending, checked = checked, self._editor.pending
+            for batch in checked:
+                self._editor.pending.append(batch)
+        checked.close()
+
+    def _conform(self, columns: Mapping[str, Any], count: int) -> Array:
+        file = self._file
+        return conform(columns, count, file.dtype, file.fields, file.derived)
+
+    def update(self, window: Window, values: Mapping[str, Any]) -> int:
+        """See `RecordFile.update`."""
+        file, editor = self._file, self._editor
+        values = {file.fields[name]: value for name, value in values.items()}
+        for name in values.keys() & file.derived.keys():
+            raise ArgumentError(f"{name!r} follows from {file.derived[name].source!r}; update that")
+        if not values:
+            raise ArgumentError("name the fields to change, as in update(window, weight=0)")
+        with self._lock:
+            selection = self._selection(window, whole_records=False)
+            matches = file.scan_store(file.store, selection)
+            changed = editor.spool(
+                self._revised(
+                    kernels.take_rows(records, mask.nonzero()[0]),
+                    matches[0].dtype,
+                    selection,
+                    values,
+                )
+                for _, _, records, mask in matching_pages(editor.pages, matches[0])
+            )
+            matches[0].check_unchanged()
+            count = len(changed)
+            with file.changing():
+                if values.keys().isdisjoint(file.axes):
+                    editor.overwrite(matches, changed, values)
+                else:
+                    shrunk = editor.remove(matches, lambda batch: None)
+                    editor.settle(editor.insert(changed), shrunk)
+        return count
+
+    def _revised(
+        self, records: Array, shown_type: DType, selection: Selection, values: Mapping[str, Any]
+    ) -> Array:
+        """`records` with new values, which functions compute from the records as trimmed."""
+        file = self._file
+        kept: dict[str, Any] = {
+            name: (slice(None), *np.ix_(*(file.kept_indices(one, selection) for one in dimensions)))
+            for name, dimensions in file.field_dimensions.items()
+        }
+        shown = np.empty(len(records), shown_type)
+        for name in names_of(shown.dtype):
+            shown[name] = records[name][kept.get(name, ...)]
+        shown.flags.writeable = False
+        for name, value in values.items():
+            if callable(value):
+                new = cast(value(shown), name, shown.dtype[name], len(records))
+            else:
+                new = cast(value, name, shown.dtype[name], 1)
+            records[name][kept.get(name, ...)] = new
+        for name, (source, compute) in file.derived.items():
+            records[name] = compute(np.ascontiguousarray(records[source]))
+        return records
+
+    def delete(self, window: Window) -> int:
+        """See `RecordFile.delete`."""
+        file, editor = self._file, self._editor
+        with self._lock:
+            selection, before = self._selection(window, whole_records=True), len(file)
+            with file.changing() as writer:
+                deleted = self._deleted(writer)
+                shrunk = editor.remove(
+                    file.scan_store(file.store, selection),
+                    lambda batch: deleted.append(np.zeros(len(batch), np.int64), batch),
+                )
+                editor.settle(NO_BUCKETS, shrunk)
+            return before - len(file)
+
+    def restore(self, window: Window) -> int:
+        """See `RecordFile.restore`."""
+        file, editor = self._file, self._editor
+        with self._lock:
+            selection, before = self._selection(window, whole_records=True), len(file)
+            with file.changing() as writer:
+                deleted = self._deleted(writer)
+                matches = file.scan_store(deleted.store, selection)
+                remove_matches(deleted, matches, editor.pending.append)
+                editor.place_pending()
+            return len(file) - before
+
+    def _deleted(self, writer: ContainerWriter) -> PageEditor:
+        """Deleted records move to a store of their own, so that queries pay nothing for them."""
+        file = self._file
+        if DELETED not in writer.state:
+            layout = Layout.choose(file.dtype, file.axes, {}, file.derived)
+            create_store(writer, DELETED, layout, like=file.store)
+        store = file.deleted_store()
+        assert store is not None
+        return PageEditor(store, writer, file.derived, file.resources)
+
+    def _selection(self, window: Window, whole_records: bool) -> Selection:
+        file = self._file
+        if not hasattr(window, "selection"):
+            raise ArgumentError(f"expected a QueryWindow, not a {type(window).__name__}")
+        if window.file.container is not file.container:
+            raise ArgumentError("the window is on another file, or another handle of this one")
+        self.place_pending()
+        selection = file.refine(window.selection())
+        trimmed = file.dimensions.keys() & {*selection.conditions, *selection.strides}
+        if whole_records and trimmed:
+            raise ArgumentError(
+                f"the window trims {sorted(trimmed)}, but only whole records are deleted or "
+                "restored; to flag some of their elements, use update"
+            )
+        return selection

@@ -1,0 +1,126 @@
+"""Writes whole record files: new ones, and compacted replacements."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from elfs.arrays import DType, names_of
+from elfs.devices import LocalDevice, Path
+from elfs.devices.draft import Draft
+from elfs.domains import is_ordered
+from elfs.errors import ArgumentError, StateError
+from elfs.keys import Names
+from elfs.records.bulk_load import bulk_load
+from elfs.records.layout import MOST_DIMENSIONS
+from elfs.records.page_reader import PageReader, PageSource
+from elfs.records.sources import Source, source_of
+from elfs.resources import Progress, Resources, Size, parse_size, progress_or_none
+from elfs.storage.writer import ContainerWriter, encode_json, header_values
+
+if TYPE_CHECKING:
+    from elfs.record_file import RecordFile
+
+
+class Recipe(NamedTuple):
+    """The caller's choices for a new file."""
+
+    axes: Sequence[str] | None
+    header: Mapping[str, Any] | None
+    page_size: Size | None
+    resources: Resources
+    progress: Progress | None
+
+
+def create_file(
+    file_type: type[RecordFile], path: Path, records: Any, recipe: Recipe, overwrite: bool
+) -> None:
+    """Write records to a file that appears whole or not at all."""
+    with (
+        Draft(path, overwrite) as draft,
+        closing(source_of(records, draft.folder, recipe.resources)) as source,
+    ):
+        fill(draft, file_type.type_for(source.dtype), source, recipe).commit(sync=False)
+        draft.publish()
+
+
+def fill(
+    draft: Draft, file_type: type[RecordFile], source: Source, recipe: Recipe
+) -> ContainerWriter:
+    """Write all but the commit."""
+    if not hasattr(file_type, "placement_type"):
+        raise ArgumentError(
+            f"{file_type.type_name} names no placement_type, so it cannot be written"
+        )
+    started = time.perf_counter()
+    writer = ContainerWriter(draft, file_type.type_name)
+    header = {**source.header, **header_values(recipe.header)}
+    file_type.check_header(header, source.dtype)
+    writer.write_blob("header", [encode_json(header, "the header")])
+    axes = _checked_axes(file_type, source.dtype, recipe.axes)
+    page_size = None if recipe.page_size is None else parse_size(recipe.page_size, "page_size")
+    writer.state |= {"axes": axes, "chosen_page_size": page_size}
+    bulk_load(
+        writer,
+        source,
+        file_type.placement_type,
+        axes,
+        file_type.derived_fields,
+        page_size,
+        draft.folder,
+        recipe.resources,
+        progress_or_none(recipe.progress),
+    )
+    source.save_extras(writer)
+    writer.state["conversion_seconds"] = round(time.perf_counter() - started, 3)
+    return writer
+
+
+def compact(
+    file: RecordFile, axes: Sequence[str] | None, page_size: Size | None, progress: Progress | None
+) -> None:
+    """Replace a file with a bulk load of its records, and move its handle over."""
+    old = file.container
+    if not isinstance(old.device, LocalDevice) or not old.device.is_current():
+        raise StateError(
+            f"{file.path} is not at its path on this machine, so it cannot be replaced"
+        )
+    reader = PageReader(file.store, file.derived, file.resources)
+    source = PageSource(reader, reader.chains(np.arange(len(file.store.buckets)))[0])
+    page_size = old.state.get("chosen_page_size") if page_size is None else page_size
+    recipe = Recipe(
+        file.axes if axes is None else axes, file.header, page_size, file.resources, progress
+    )
+    with Draft(old.device.path, overwrite=True) as draft:
+        writer = fill(draft, type(file), source, recipe)
+        for name in old.attachments():
+            writer.write_blob(name, old.chunks(name))
+        writer.commit(sync=False)
+        # The new file is locked before it has a name, so no other writer can get in between.
+        draft.lock_for_writing()
+        try:
+            draft.publish(replacing=old.device)
+        finally:
+            if not old.device.is_current():
+                file.reload(ContainerWriter(draft.hand_over(file.path)))
+                old.device.close()
+
+
+def _checked_axes(file_type: type[RecordFile], dtype: DType, axes: Any) -> list[str]:
+    fields = Names({name: name for name in names_of(dtype)} | dict(file_type.aliases), "field")
+    given = file_type.default_axes if axes is None else [axes] if isinstance(axes, str) else axes
+    if not isinstance(given, Iterable) or isinstance(given, set | frozenset):
+        raise ArgumentError(f"axes must be a list of names, main sort key first, not {axes!r}")
+    chosen = [fields[axis] for axis in given]
+    if not 1 <= len(chosen) <= MOST_DIMENSIONS:
+        raise ArgumentError(f"name between 1 and {MOST_DIMENSIONS} fields as `axes`")
+    for axis in chosen:
+        if chosen.count(axis) > 1:
+            raise ArgumentError(f"axis {axis!r} is named twice")
+        if not is_ordered(dtype[axis]):
+            raise ArgumentError(f"{axis!r} cannot be an axis: {dtype[axis]} has no order")
+    return chosen

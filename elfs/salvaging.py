@@ -1,0 +1,107 @@
+"""Saves what is intact in a damaged record file."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import attrs
+import numpy as np
+
+from elfs.arrays import Array
+from elfs.devices import Path
+from elfs.devices.draft import Draft
+from elfs.errors import ArgumentError, CorruptFileError, DeviceError
+from elfs.record_file import RecordFile
+from elfs.records.creation import Recipe, fill
+from elfs.records.page_editor import PageEditor, create_store
+from elfs.records.page_reader import PageReader, PageSource, page_spans
+from elfs.records.store import COUNT, DELETED, RecordStore
+from elfs.storage.cache import PageCache
+from elfs.storage.table import rows_per_leaf
+from elfs.storage.writer import ContainerWriter
+
+_UNREADABLE = (CorruptFileError, DeviceError)
+
+
+@attrs.frozen
+class Salvage:
+    """What was saved, and what was not."""
+
+    saved: int
+    lost: int
+    """Records, not counting deleted ones."""
+
+    losses: list[str]
+
+
+def salvage(path: Path, target: Path, *, overwrite: bool = False) -> Salvage:
+    """Copy every intact page, with the header and attached tables, to a new file."""
+    losses: list[str] = []
+    with RecordFile.open(path) as file, Draft(target, overwrite) as draft:
+        if os.path.exists(target) and os.path.samefile(path, target):
+            raise ArgumentError(f"{file.path} is both the source and the target")
+        header: dict[str, Any] = {}
+        with _noting("the header", losses):
+            header = file.header
+        reader = PageReader(file.store, file.derived, file.resources)
+        source = PageSource(reader, _intact_pages(reader, losses))
+        page_size = file.container.state.get("chosen_page_size")
+        recipe = Recipe(file.axes, header, page_size, file.resources, None)
+        writer = fill(draft, type(file), source, recipe)
+        for name in file.container.attachments():
+            with _noting(f"the table '{name}'", losses):
+                writer.write_blob(name, file.container.chunks(name))
+        if (deleted := file.deleted_store()) is not None:
+            _copy_deleted(file, deleted, writer, losses)
+        writer.commit(sync=False)
+        draft.publish()
+        return Salvage(len(source), len(file) - len(source), losses)
+
+
+@contextmanager
+def _noting(what: str, losses: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except _UNREADABLE:
+        losses.append(what)
+
+
+def _intact_pages(reader: PageReader, losses: list[str]) -> Array:
+    """Goes by the table of pages, so that a damaged partition or bucket table loses nothing."""
+    store, intact = reader.store, [np.empty(0, np.int64)]
+
+    def try_pages(pages: Array) -> None:
+        try:
+            reader.read(pages)
+            intact.append(pages)
+        except _UNREADABLE:
+            if len(pages) == 1:
+                losses.append(
+                    f"page {pages[0]} of {store.name}, with {store.counts.take(pages)[0]} records"
+                )
+            else:
+                for half in np.array_split(pages, 2):
+                    try_pages(half)
+
+    for first in range(0, len(store.counts), rows_per_leaf(COUNT)):
+        pages = np.arange(first, min(len(store.counts), first + rows_per_leaf(COUNT)))
+        with _noting(
+            f"pages {first} to {pages[-1]} of {store.name}, whose sizes are unknown", losses
+        ):
+            pages = pages[store.counts.take(pages) > 0]
+            for span in page_spans(store.records_before(pages), reader.batch):
+                try_pages(pages[span])
+    return np.concatenate(intact)
+
+
+def _copy_deleted(
+    file: RecordFile, deleted: RecordStore, writer: ContainerWriter, losses: list[str]
+) -> None:
+    reader = PageReader(deleted, file.derived, file.resources)
+    create_store(writer, DELETED, deleted.layout, like=deleted)
+    copy = PageEditor(
+        RecordStore(writer, PageCache(0), DELETED), writer, file.derived, file.resources
+    )
+    for batch in reader.batches(_intact_pages(reader, losses)):
+        copy.append(np.zeros(len(batch), np.int64), batch)

@@ -1,0 +1,132 @@
+"""When a growing PLOP file splits slices, and which."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+
+from elfs.arrays import Array, starts_of
+from elfs.records.distribution import MOST_VALUES, Distribution, count_values
+from elfs.records.placement import Buckets
+from filetypes.plop.split_tree import equal_cuts
+
+if TYPE_CHECKING:
+    from filetypes.plop.partition import Partition
+
+FILL = 0.5
+"""How full new buckets are made. Packed, they waste nothing, and few need an extent."""
+
+_LEAST_FILL = FILL / 8
+
+
+class SplitPolicy(ABC):
+    """Decides which slices are crowded."""
+
+    @abstractmethod
+    def crowded(self, load: Array, depth: Array) -> Array:
+        """A mask of slices, given for each its records over the room in its primary pages, and
+        the depth of the deepest of its buckets that has just grown (0 if none has).
+        """
+
+
+@attrs.frozen
+class SplitByLoad(SplitPolicy):
+    """Splits a slice whose primary pages would on average be fuller than `load`."""
+
+    load: float = 0.8
+
+    def crowded(self, load: Array, depth: Array) -> Array:
+        return load > self.load
+
+
+@attrs.frozen
+class SplitByDepth(SplitPolicy):
+    """Splits a slice in which a chain has grown longer than `depth` pages."""
+
+    depth: int = 2
+
+    def crowded(self, load: Array, depth: Array) -> Array:
+        return depth > self.depth
+
+
+def split_while_crowded(partition: Partition, buckets: Buckets, grown: Array) -> None:
+    """Split until the policy is content, or nothing more can help.
+
+    Splitting only the crowded slice would, for input in time order, cut only time. So an axis
+    that has less than its share of slices is split first, at its fullest slices.
+    """
+    trees = partition.trees
+    records = int(next(iter(trees.values())).counts.sum())
+    futile: dict[str, list[int]] = {axis: [] for axis in trees}
+    while len(grown):
+        depths = -(-buckets.sizes(grown) // buckets.capacity)
+        positions = partition.positions_of(grown)
+        loads, crowded, divisible = {}, {}, {}
+        for axis, tree in trees.items():
+            loads[axis] = tree.counts * len(tree) / (partition.bucket_count * buckets.capacity)
+            deepest = np.zeros(len(tree), np.int64)
+            np.maximum.at(deepest, positions[axis], depths)
+            crowded[axis] = buckets.split_policy.crowded(loads[axis], deepest)
+            divisible[axis] = ~tree.tied & (tree.counts > 1) & ~np.isin(tree.numbers, futile[axis])
+        is_sparse = records < _LEAST_FILL * partition.bucket_count * buckets.capacity
+        candidates = sorted((a for a in trees if divisible[a].any()), key=lambda a: len(trees[a]))
+        if is_sparse or not candidates or not any(mask.any() for mask in crowded.values()):
+            return
+        fixed = math.prod(len(tree) for axis, tree in trees.items() if axis not in candidates)
+        share = int((records / (FILL * buckets.capacity * fixed)) ** (1 / len(candidates)))
+        axis = candidates[0]
+        if len(trees[axis]) < share:
+            parts = _apportion(trees[axis].counts * divisible[axis], share - len(trees[axis]))
+        elif relieved := [a for a in candidates if (crowded[a] & divisible[a]).any()]:
+            axis = relieved[0]
+            wanted = np.maximum(2, np.round(loads[axis] / FILL)).astype(np.int64)
+            parts = np.where(crowded[axis] & divisible[axis], wanted, 1)
+        else:
+            return
+        grown = np.union1d(grown, _split(partition, buckets, axis, parts, futile[axis]))
+
+
+def _apportion(counts: Array, extra: int) -> Array:
+    """How many parts each slice becomes, when `extra` more slices go to the fullest."""
+    parts = np.maximum(1, counts * extra // counts.sum())
+    for _ in range(2):
+        left = min(extra - int((parts - 1).sum()), np.count_nonzero(counts))
+        parts[(-counts / parts).argsort(kind="stable")[: min(left, -(-len(parts) // 2))]] += 1
+    return np.asarray(parts)
+
+
+def _split(
+    partition: Partition, buckets: Buckets, axis: str, parts: Array, futile: list[int]
+) -> Array:
+    """Cut slices into parts of equal counts, a few at a time; return the buckets refilled."""
+    tree = partition.trees[axis]
+    chosen = np.flatnonzero(parts > 1)
+    numbers, parts = tree.numbers[chosen], parts[chosen]
+    rounds = np.flatnonzero(np.diff(starts_of(tree.counts[chosen]) // MOST_VALUES)) + 1
+    refilled = []
+    for some, their_parts in zip(np.split(numbers, rounds), np.split(parts, rounds), strict=True):
+        positions = tree.numbers.argsort()[some]
+        grids = np.ix_(
+            *(positions if t is tree else np.arange(len(t)) for t in partition.trees.values())
+        )
+        records = buckets.extract(
+            partition.buckets_at(dict(zip(partition.trees, grids, strict=True))).ravel()
+        )
+        distribution = Distribution(tree.splits.dtype)
+        for batch in records:
+            distribution.add(*count_values(batch[axis]))
+        values, counts = distribution.counted()
+        owners, splits = tree.splits.searchsorted(values, "right"), [values[:0]]
+        for number, position, count in zip(some, positions, their_parts.tolist(), strict=True):
+            own = slice(*owners.searchsorted([position, position + 1]))
+            splits.append(values[own][equal_cuts(counts[own], count)[1:]])
+            if not len(splits[-1]):
+                futile.append(number)
+        if len(added := np.concatenate(splits)):
+            partition.add_slices(axis, added)
+        refilled.append(buckets.insert(records))
+    return np.concatenate(refilled)
