@@ -6,12 +6,13 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import conversion, end_to_end, ten_queries
+from benchmarks import boxes, conversion, end_to_end, ten_queries
 from elfs import kernels
 
 SECTIONS = {
     "continuum": ten_queries.continuum,
     "line": ten_queries.line,
+    "boxes": boxes.boxes,
     "pyuvdata": end_to_end.pyuvdata,
     "conversion": conversion.conversion,
     "memory": conversion.memory,

@@ -216,14 +216,23 @@ class Polars(Contender):
 class TileDB(Contender):
     """An uncompressed sparse array. `tiles` gives how many tiles span each dimension."""
 
-    def __init__(self, path: Path, records: Array, tiles: dict[str, int], capacity: int) -> None:
+    def __init__(
+        self,
+        path: Path,
+        records: Array,
+        tiles: dict[str, int],
+        capacity: int,
+        order: str = "row-major",
+    ) -> None:
         self.path, self._axes = path, list(tiles)
         shutil.rmtree(path, ignore_errors=True)
         columns = flat_columns(records)
         plain = tiledb.FilterList([])
         dimensions = []
+        self._domains: dict[str, tuple[float, float]] = {}
         for name, count in tiles.items():
             low, high, dtype = columns[name].min(), columns[name].max(), columns[name].dtype
+            self._domains[name] = (low.item(), high.item())
             extent = (high - low) / count if dtype.kind == "f" else max(1, (high - low) // count)
             dimensions.append(tiledb.Dim(name, (low, high), extent, plain, dtype))
         values = {
@@ -234,6 +243,7 @@ class TileDB(Contender):
         schema = tiledb.ArraySchema(
             tiledb.Domain(*dimensions),
             [tiledb.Attr(name, column.dtype, filters=plain) for name, column in values.items()],
+            cell_order=order,
             capacity=capacity,
             coords_filters=plain,
             allows_duplicates=True,  # Selects its faster reader.
@@ -246,8 +256,7 @@ class TileDB(Contender):
 
     def run(self, query: Query) -> Columns:
         index = tuple(
-            query.lists.get(name) or slice(*query.ranges.get(name, (None, None)))
-            for name in self._axes
+            query.lists.get(name) or slice(*self._clipped(name, query)) for name in self._axes
         )
         result: Columns = self._array.query(order="U").multi_index[index]
         if not query.sort:
@@ -255,3 +264,8 @@ class TileDB(Contender):
         keys = result[query.sort]
         order = keys.argsort(kind="stable" if keys.itemsize <= 2 else "quicksort")
         return {name: column.take(order) for name, column in result.items()}
+
+    def _clipped(self, name: str, query: Query) -> tuple[float, float]:
+        least, most = self._domains[name]
+        low, high = query.ranges.get(name, (least, most))
+        return max(low, least), min(high, most)

@@ -26,7 +26,7 @@ def race(
 ) -> None:
     """Print a warm and a cold table. `context` is shown and checked, but is not a peer."""
     everyone = {**ours, **peers, **context}
-    counts = {query.title: _agreed_count(everyone, query, fields) for query in queries}
+    counts = {query.title: agreed_count(everyone, query, fields) for query in queries}
 
     def chill(name: str) -> None:
         everyone[name].forget()
@@ -52,7 +52,7 @@ def race(
         print_markdown(f"{title}, {state} (ms)", rows)
 
 
-def _agreed_count(everyone: Mapping[str, Contender], query: Query, fields: Sequence[str]) -> int:
+def agreed_count(everyone: Mapping[str, Contender], query: Query, fields: Sequence[str]) -> int:
     found = {
         name: fingerprint(one.columns(one.run(query)), fields, query.sort)
         for name, one in everyone.items()

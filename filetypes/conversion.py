@@ -9,13 +9,16 @@ from elfs.devices.draft import check_target
 from elfs.errors import ArgumentError, FormatError
 from elfs.record_file import RecordFile
 from elfs.records.sources import Source
-from elfs.resources import DEFAULT_MEMORY, Progress, Resources, Size, no_progress
+from elfs.resources import DEFAULT_MEMORY, Progress, Resources, Size, progress_or_none
 from elfs.storage.slots import MAGIC
-from filetypes.interferometry.files import IFContPLOPFile, IFLinePLOPFile, IFPLOPFile
+from filetypes.grid.file import GridFile
+from filetypes.interferometry.files import IFContPLOPFile, IFGridFile, IFLinePLOPFile, IFPLOPFile
+from filetypes.interferometry.visibilities import VisibilityFile
 from filetypes.plop.file import PLOPFile
 
 _TYPES: dict[str, type[RecordFile]] = {
     "plop": IFPLOPFile,
+    "grid": IFGridFile,
     "line": IFLinePLOPFile,
     "continuum": IFContPLOPFile,
 }
@@ -31,19 +34,30 @@ def convert(
     memory: Size = DEFAULT_MEMORY,
     threads: int | None = None,
     overwrite: bool = False,
+    append: bool = False,
     progress: Progress | None = None,
 ) -> RecordFile:
     """Convert a UVFITS file, streaming within `memory`, and return the new file open.
 
-    `type` is a class or one of "plop", "line" and "continuum"; by default it follows from the
-    number of channels. `axes` default to time, baseline and polarization.
+    `type` is a class or one of "plop", "grid", "line" and "continuum"; by default it follows from
+    the number of channels. `axes` default to time, baseline and polarization. With `append`, the
+    observation is added to an existing file instead, in one commit.
     """
     file_type = _resolve(type)
     with LocalDevice.open(source) as device:
         if os.path.exists(path) and os.path.samefile(source, path):
             raise ArgumentError(f"{device.name} is both the source and the target")
-        check_target(path, overwrite)
-        records = _recognise(device, Resources.of(memory, threads), progress or no_progress)
+        if append and (overwrite or type or axes or page_size):
+            raise ArgumentError("appending takes no overwrite, type, axes or page size")
+        if not append:
+            check_target(path, overwrite)
+        records = _recognise(device, Resources.of(memory, threads), progress_or_none(progress))
+        if append:
+            from filetypes.interferometry.appending import append_observation
+
+            with VisibilityFile.open(path, "r+", memory=memory, threads=threads) as file:
+                append_observation(file, records, device.name, progress_or_none(progress))
+            return VisibilityFile.open(path, memory=memory, threads=threads)
         return file_type.from_records(
             path,
             records,
@@ -59,6 +73,8 @@ def convert(
 def _resolve(wanted: str | type[RecordFile] | None) -> type[RecordFile]:
     if wanted is None or wanted is PLOPFile:
         return IFPLOPFile
+    if wanted is GridFile:
+        return IFGridFile
     if isinstance(wanted, type) and issubclass(wanted, RecordFile):
         return wanted
     if isinstance(wanted, str) and wanted.lower() in _TYPES:

@@ -1,6 +1,7 @@
 """Keys that take what astronomers write: dates, names of antennas and sources, "RR"."""
 
 import datetime
+import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
@@ -20,6 +21,7 @@ STOKES = {"I": 1, "Q": 2, "U": 3, "V": 4}
 STOKES |= {"RR": -1, "LL": -2, "RL": -3, "LR": -4, "XX": -5, "YY": -6, "XY": -7, "YX": -8}
 STOKES |= {"VV": -5, "HH": -6, "VH": -7, "HV": -8}
 
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _UNIX_EPOCH = datetime.datetime(1970, 1, 1)
 _UNIX_EPOCH_JD = 2440587.5
 _DAY = datetime.timedelta(days=1)
@@ -40,7 +42,18 @@ class TimeKey(Key):
 
     def bound(self, value: Any) -> Any:
         if not _is_calendar(value):
+            if (
+                isinstance(value, int | float)
+                and 2.4e6 < value < 2.5e6
+                and "reference_jd" in self._header()
+            ):
+                raise ArgumentError(
+                    f"{value} looks like a Julian date, but times are days since "
+                    f"{self._header()['reference_jd']}; subtract f.header['reference_jd']"
+                )
             return value
+        if np.ndim(value):
+            raise ArgumentError("an end of a range is one time, not several")
         if "reference_jd" not in self._header():
             raise ArgumentError("calendar times need a 'reference_jd' in the file's header")
         reference, scale = self._header()["reference_jd"], self._header().get("time_scale", "utc")
@@ -71,6 +84,8 @@ class TimeKey(Key):
         if not _is_calendar(value):
             return super().point(value)
         days = self.bound(value)
+        if type(value) is datetime.date or (isinstance(value, str) and _DATE.fullmatch(value)):
+            return self.between(days, days + 1, (True, False))
         return self.between(days - _SAME_INSTANT, days + _SAME_INSTANT)
 
 
@@ -124,6 +139,12 @@ class NamedKey(Key):
 
     def bound(self, value: Any) -> Any:
         return self.numbers(value)[0] if isinstance(value, str) else value
+
+    def between(self, low: Any, high: Any, closed: tuple[bool, bool] = (True, True)) -> Pairs:
+        """Names may come in either order, since Stokes codes from RR to LR descend."""
+        if isinstance(low, str) and isinstance(high, str) and self.bound(low) > self.bound(high):
+            low, high, closed = high, low, (closed[1], closed[0])
+        return super().between(low, high, closed)
 
     def point(self, value: Any) -> Pairs:
         values = self.numbers(value) if isinstance(value, str) else [value]
@@ -180,6 +201,14 @@ class BaselineKey(Key):
         super().__init__("baseline", dtype)
         self._antennas = antennas
         self._present = present
+
+    def between(self, low: Any, high: Any, closed: tuple[bool, bool] = (True, True)) -> Pairs:
+        pairs = super().between(low, high, closed)
+        if pairs and 0 < pairs[0][0] <= pairs[0][1] < 256 and not (self._present()[:1] < 256).any():
+            raise ArgumentError(
+                f"{low} is an antenna, not a baseline; give a pair as a tuple (3, 9) or as '3-9'"
+            )
+        return pairs
 
     def is_single(self, value: Any) -> bool:
         if isinstance(value, tuple) and len(value) == 2:

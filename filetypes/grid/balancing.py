@@ -1,0 +1,126 @@
+"""Splits buckets that overflow, and merges those that deletions have left sparse."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from elfs.arrays import Array
+from elfs.records.placement import Buckets
+from elfs.records.spool import Spool
+from filetypes.grid.building import MOST_KEYS, grow, thinned
+from filetypes.grid.page import SLOTS, PageFull
+from filetypes.grid.ranks import ranks_of
+from filetypes.grid.root import LEAF
+
+if TYPE_CHECKING:
+    from filetypes.grid.directory import Directory
+
+_SPARSE, _MERGED = 0.3, 0.7  # Of a page's capacity: when to merge, and the most that may result.
+_SPARSE_PAGES = SLOTS // 4
+
+
+def split_overflowing(directory: Directory, buckets: Buckets, grown: Array) -> None:
+    """Leave no bucket with an extent, unless its keys are all equal."""
+    while len(grown):
+        sizes = buckets.sizes(grown)
+        overflowing = (sizes > buckets.capacity) & directory.may_vary(grown)
+        refilled = [grown[:0]]
+        for some in _batches(grown[overflowing], sizes[overflowing], len(directory.axes)):
+            refilled.append(_split(directory, buckets, some))
+        grown = np.unique(np.concatenate(refilled))
+
+
+def _batches(numbers: Array, sizes: Array, axes: int) -> Iterator[Array]:
+    """Buckets of whole pages, with few enough keys between them to be handled together."""
+    firsts = np.flatnonzero(np.diff(numbers // SLOTS, prepend=-1))
+    before = (sizes.cumsum() - sizes)[firsts] * axes // (MOST_KEYS // 2)
+    yield from filter(len, np.split(numbers, firsts[np.flatnonzero(np.diff(before)) + 1]))
+
+
+def _split(directory: Directory, buckets: Buckets, overflowing: Array) -> Array:
+    records = buckets.extract(overflowing)
+    keys, share = _keys_of(directory, records)
+    owners = directory.find(keys)
+    order = owners.argsort()
+    ends = owners[order].searchsorted(np.stack([overflowing, overflowing + 1], axis=1))
+    most, full = max(1, int(buckets.capacity * share)), []
+    for number in np.unique(overflowing // SLOTS).tolist():
+        page, own = directory.get(number), overflowing // SLOTS == number
+        try:
+            for bucket, (start, stop) in zip(overflowing[own].tolist(), ends[own], strict=True):
+                page.divide(bucket % SLOTS, keys[:, order[start:stop]], most)
+        except PageFull:
+            full.append(number)
+        else:
+            directory.put(number, page, overflowing[own] % SLOTS)
+    refilled = [buckets.insert(records)]
+    for number in full:
+        refilled.append(_rebuild(directory, buckets, directory.root.leaf_of(number), [number]))
+    return np.concatenate(refilled)
+
+
+def _rebuild(directory: Directory, buckets: Buckets, node: int, pages: list[int]) -> Array:
+    """Replace the pages at a leaf with as many as their records need."""
+    records = buckets.extract((np.c_[pages] * SLOTS + np.arange(SLOTS)).ravel())
+    for number in pages:
+        directory.drop(number)
+    keys, share = _keys_of(directory, records)
+    grow(directory, node, keys, max(1, int(buckets.capacity * share)))
+    return buckets.insert(records)
+
+
+def _keys_of(directory: Directory, records: Spool) -> tuple[Array, float]:
+    ranks = (ranks_of(batch, directory.axes) for batch in records)
+    return thinned(ranks, len(records), len(directory.axes))
+
+
+def merge_sparse(directory: Directory, buckets: Buckets, shrunk: Array) -> None:
+    """Join sparse buckets with neighbours, and then sparse pages with their siblings."""
+    sparse = shrunk[buckets.sizes(shrunk) <= _SPARSE * buckets.capacity]
+    for number in np.unique(sparse // SLOTS).tolist():
+        if directory.is_in_use(number):
+            _merge_buckets(directory, buckets, number)
+            _merge_pages(directory, buckets, number)
+
+
+def _merge_buckets(directory: Directory, buckets: Buckets, number: int) -> None:
+    page = directory.get(number)
+    sizes = buckets.sizes(number * SLOTS + np.arange(SLOTS)).tolist()
+    waiting = [slot for slot in page.regions if sizes[slot] <= _SPARSE * buckets.capacity]
+    merged: set[int] = set()
+    while waiting:
+        slot = waiting.pop()
+        for other in page.regions if slot in page.regions else ():
+            fits = other != slot and sizes[slot] + sizes[other] <= _MERGED * buckets.capacity
+            if fits and (joined := page.regions[slot].joined(page.regions[other])):
+                page.regions[slot], sizes[slot] = joined, sizes[slot] + sizes[other]
+                del page.regions[other]
+                merged |= {slot, other}
+                waiting.append(slot)
+                break
+    if merged:
+        slots = np.array(sorted(merged))
+        records = buckets.extract(number * SLOTS + slots)
+        directory.put(number, page, slots)
+        buckets.insert(records)
+
+
+def _merge_pages(directory: Directory, buckets: Buckets, number: int) -> None:
+    root = directory.root
+    node = root.leaf_of(number)
+    while (parent := root.parent(node)) is not None:
+        children = root.nodes["children"][parent]
+        if (root.nodes["axis"][children] != LEAF).any():
+            return
+        pages = root.pages_at(children)
+        held = buckets.sizes((pages[:, None] * SLOTS + np.arange(SLOTS)).ravel()).sum()
+        if held > _SPARSE_PAGES * _MERGED * buckets.capacity:
+            return
+        root.prune(parent)
+        _rebuild(directory, buckets, parent, pages.tolist())
+        if root.nodes["axis"][parent] != LEAF:
+            return
+        node = parent

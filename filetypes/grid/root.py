@@ -1,0 +1,101 @@
+"""The root of the directory: a k-d tree that gives each directory page a box of the key space.
+
+A root that was itself a grid would grow as a power of its pages when keys are related.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from elfs.arrays import Array
+from filetypes.grid.page import median_split
+
+NODE = np.dtype([("axis", "i8"), ("split", "u8"), ("children", "i8", 2)])
+"""A leaf has the axis LEAF, and its page as its first child. Node 0 is the top."""
+
+LEAF, UNUSED = -1, -2
+
+
+class Root:
+    """Nodes in one array, with children always after their parent."""
+
+    def __init__(self, nodes: Array | None = None) -> None:
+        self.nodes = np.array([(LEAF, 0, (0, 0))], NODE) if nodes is None else nodes
+        inner = np.flatnonzero(self.nodes["axis"] >= 0)
+        children = self.nodes["children"][inner]
+        if (
+            not len(self.nodes)
+            or ((children <= inner[:, None]) | (children >= len(self.nodes))).any()
+        ):
+            raise ValueError("the root is not a tree")
+        self._room = self.nodes
+
+    def leaves_of(self, ranks: Array) -> Array:
+        """The leaf of each key."""
+        axes, splits = self.nodes["axis"], self.nodes["split"]
+        children = self.nodes["children"]
+        found = np.zeros(ranks.shape[1], np.int64)
+        moving, at = np.arange(len(found)), found
+        while True:
+            along = axes[at]
+            if (along < 0).any():
+                found[moving] = at
+                moving, at, along = moving[along >= 0], at[along >= 0], along[along >= 0]
+            if not len(moving):
+                return found
+            at = children[at, (ranks[along, moving] >= splits[at]).view(np.uint8)]
+
+    def pages_at(self, leaves: Array) -> Array:
+        """The page of each leaf."""
+        return self.nodes["children"][:, 0].take(leaves)
+
+    def leaves(self) -> Array:
+        """All the leaves."""
+        return np.flatnonzero(self.nodes["axis"] == LEAF)
+
+    def leaf_of(self, page: int) -> int:
+        """The leaf of a page."""
+        return int(((self.nodes["axis"] == LEAF) & (self.nodes["children"][:, 0] == page)).argmax())
+
+    def parent(self, node: int) -> int | None:
+        """The node above, if any."""
+        above = np.flatnonzero((self.nodes["axis"] >= 0) & (self.nodes["children"] == node).any(1))
+        return int(above[0]) if len(above) else None
+
+    def grow(
+        self, node: int, keys: Array, axis: int, make_page: Callable[[Array], int | None]
+    ) -> None:
+        """Halve the keys below `node`, on each axis in turn, until `make_page` takes each part."""
+        if (page := make_page(keys)) is not None:
+            self.nodes[node] = (LEAF, 0, (page, 0))
+            return
+        varied = np.flatnonzero(keys.min(axis=1) != keys.max(axis=1))
+        axis = int(varied[varied.searchsorted(axis) % len(varied)])
+        split = median_split(np.sort(keys[axis]))
+        first = self._add_pair()
+        self.nodes[node] = (axis, split, (first, first + 1))
+        above = keys[axis] >= np.uint64(split)
+        self.grow(first, keys.compress(~above, 1), axis + 1, make_page)
+        self.grow(first + 1, keys.compress(above, 1), axis + 1, make_page)
+
+    def next_axis(self, node: int) -> int:
+        """The axis whose turn it is at `node`."""
+        parent = self.parent(node)
+        return 0 if parent is None else int(self.nodes["axis"][parent]) + 1
+
+    def prune(self, node: int) -> None:
+        """Drop the two leaves below `node`, and close up the array."""
+        self.nodes["axis"][self.nodes["children"][node]] = UNUSED
+        self.nodes["axis"][node] = LEAF
+        kept = self.nodes["axis"] != UNUSED
+        self._room = self.nodes = self.nodes[kept]
+        inner = self.nodes["axis"] >= 0
+        self.nodes["children"][inner] = (kept.cumsum() - 1)[self.nodes["children"][inner]]
+
+    def _add_pair(self) -> int:
+        first = len(self.nodes)
+        if first + 2 > len(self._room):
+            self._room = np.resize(self.nodes, 2 * first + 2)
+        self.nodes = self._room[: first + 2]
+        self.nodes["axis"][first:] = UNUSED
+        return first
