@@ -51,9 +51,10 @@ def prefetch_threads():
 
 
 class WatchedDevice(LocalDevice):
-    """Counts what is read, and can be told to fail."""
+    """Counts what is read and written, and can be told to fail."""
 
     bytes_read = 0
+    bytes_written = 0
     calls = 0
     failure = None
 
@@ -63,3 +64,7 @@ class WatchedDevice(LocalDevice):
         self.calls += 1
         self.bytes_read += int(ranges[2::3].sum())
         super().read_ranges(ranges, target)
+
+    def write(self, offset, data):
+        self.bytes_written += len(data)
+        super().write(offset, data)

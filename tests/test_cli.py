@@ -12,6 +12,7 @@ import sys
 import numpy as np
 import pytest
 
+import elfs
 from elfs import QueryWindow
 from elfs.cli import main
 from tests.fits_fixtures import antenna_table, table, uvfits
@@ -46,7 +47,21 @@ def test_convert_info_and_verify(run, observation):
     assert json.loads(run("info", "obs.plop", "--json").out)["stats"]["records"] == 280_800
     assert "intact" in run("verify", "obs.plop").out
     flip("obs.plop", 500_000)
-    assert "page" in run("verify", "obs.plop", status=1).err
+    assert run("verify", "obs.plop", status=1).out.startswith("damaged: page")
+    assert "lost: page" in run("verify", "obs.plop", "--salvage", "saved.plop").out
+    assert "intact" in run("verify", "saved.plop").out
+
+
+def test_grid_append_and_compact(run):
+    for name, seed in (("a", 0), ("b", 1)):
+        elfs.simulate_uvfits(name, 3 + seed, seed=seed)
+    assert "IFGridFile" in run("convert", "a", "all", "--type", "grid", "--axes", "u,v").out
+    assert "9,828 records" in run("convert", "b", "all", "--append").out
+    assert run("query", "all", "--set", "baseline=3-9", "--count").out == "28\n"
+    with elfs.open("all", "r+") as file:
+        file.delete(QueryWindow(file).set("antenna", 1))
+        assert "already open for writing" in run("compact", "all", status=1).err
+    assert "9,100 records, 728 deleted" in run("compact", "all", "--axes", "time").out
 
 
 @pytest.mark.parametrize(

@@ -118,7 +118,9 @@ def test_verify_names_the_place(path):
     with elfs.open(path) as file:
         assert file.verify() == path.stat().st_size
         flip(path, path.read_bytes().index(QueryWindow(file).read()[:1].tobytes()))
-        with pytest.raises(elfs.CorruptFileError, match=r"page 0 of group 0 at byte 8,\d\d\d"):
+        with pytest.raises(
+            elfs.CorruptFileError, match=r"page 0 of records group 0 at byte 8,\d\d\d"
+        ):
             file.verify()
 
 
@@ -160,7 +162,7 @@ def test_opening_costs_the_same_at_any_size(make):
         with elfs.open(device) as file:
             costs.append((device.calls, device.bytes_read // 1024))
             QueryWindow(file).set("x", 0.5, 0.5001).set("y", 7).read()
-            assert device.bytes_read < 80_000
+            assert device.bytes_read < max(20_000, file.container.size / 100)
     assert costs[0] == costs[1]
 
 

@@ -77,6 +77,7 @@ def test_report_stats_on_a_case_worked_by_hand(make):
     assert stats.pop("conversion_seconds") >= 0
     assert stats == {
         "records": 35,
+        "deleted_records": 0,
         "record_size": 8,
         "page_size": 80,
         "records_per_page": 10,

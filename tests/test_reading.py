@@ -189,9 +189,10 @@ def test_a_failure_reaches_the_caller_and_never_looks_like_the_end(file, device,
     window = QueryWindow(file).prefetch(depth)
     window.get_records(1)
     device.failure = elfs.DeviceError(5, "Input/output error")
-    for _ in range(2):
-        with pytest.raises(elfs.DeviceError, match="Input/output"):
-            window.get_records(10**6)
+    with pytest.raises(elfs.DeviceError, match="Input/output"):
+        window.get_records(10**6)
+    with pytest.raises(elfs.StateError, match="rewind"):
+        window.get_records(10**6)
     wait_for(lambda: not prefetch_threads())
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import elfs
 from elfs import QueryWindow
+from elfs.testing import RecordFileSuite, survives_mutation
 from tests.fits_fixtures import MIDNIGHT, antenna_table, axes, frequency_table, table, uvfits
 
 LIGHT = 299792458.0
@@ -232,6 +233,23 @@ def test_a_truncated_source_is_refused_but_missing_padding_is_not(tmp_path):
     source.write_bytes(whole[:-2000])
     with elfs.convert(source, tmp_path / "out.plop") as file:
         assert file.side_tables()[1].data["ANNAME"][0] == "A"
+
+
+def test_mutated_files_convert_or_are_refused(tmp_path):
+    tables = [antenna_table({1: "A", 2: "B"}), frequency_table([[0, 9]], [[1, 1]])]
+    tables.append(table("AIPS SU", {"ID. NO.": [1], "SOURCE": [b"A"]}))
+    rows = [("UU", [1, 2], 1e-9, 0.0), ("SOURCE", 1), ("FREQSEL", 1)]
+    content = uvfits(tmp_path / "in", rows, axes(2, 2, 2), tables=tables).read_bytes()
+
+    def use(mutant):
+        (tmp_path / "in").write_bytes(mutant)
+        with elfs.convert(tmp_path / "in", tmp_path / "out", overwrite=True) as file:
+            QueryWindow(file).set("frequency", 0, None).read()
+            file.describe()
+            file.side_tables()
+
+    places = [at for at, byte in enumerate(content) if byte not in b" \0"]
+    assert survives_mutation(content, use, places, 600 * RecordFileSuite.effort)
 
 
 def test_the_source_is_never_its_own_target(tmp_path):

@@ -49,6 +49,7 @@ def on(records, first, second):
         ([("antenna", 7), ("ant1", 2, 4)], lambda r: (r["ant2"] == 7) & (abs(r["ant1"] - 3) <= 1)),
         ([("antenna", 7), ("baseline", "3-9")], lambda r: on(r, 0, 0)),
         ([("Polarization", "rr"), ("pol", -4)], lambda r: np.isin(r["pol"], [-1, -4])),
+        ([("pol", "RR", "RL"), ("time", "2024-03-20")], lambda r: r["pol"] >= -3),
         ([("source", "3C286"), ("subarray", 1)], lambda r: r["source"] == 1),
     ],
 )
@@ -92,7 +93,7 @@ def test_times_with_a_scale_are_converted_to_the_files(tmp_path):
     with elfs.convert(tmp_path / "in", tmp_path / "out") as file:
         seconds = [
             round(QueryWindow(file).set("time", time).read()["time"].item() * 86400)
-            for time in ("2024-03-20", Time("2024-03-20", scale="tt") + 32.184 * units.s)
+            for time in ("2024-03-20T00:00", Time("2024-03-20", scale="tt") + 32.184 * units.s)
         ]
     assert seconds == [0, 0]
 
@@ -105,6 +106,8 @@ def test_times_with_a_scale_are_converted_to_the_files(tmp_path):
         ("pol", "RX", "no polarization is named"),
         ("baseline", "39", "not a baseline"),
         ("time", "noon", "not a time"),
+        ("time", 2460389.7, "Julian date"),
+        ("baseline", [3, 9], "an antenna, not a baseline"),
         ("u", 1 * units.km, "without units"),
         ("frequency", 1 * units.km, "not a frequency"),
     ],
@@ -145,7 +148,8 @@ def test_trimming_channels_reads_only_their_blocks(line):
         np.testing.assert_array_equal(window.frequencies, frequencies[:, kept])
         window.columns("u", "v", "w").read()
         assert window.stats.bytes_read == 25 * len(file)
-        assert window.columns().set("if", 5).read()["vis"].shape == (len(file), 0, 0)
+        with pytest.warns(elfs.ELFSWarning, match="keeps no samples"):
+            assert window.columns().set("if", 5).read()["vis"].shape == (len(file), 0, 0)
 
 
 def test_line_files_keep_their_keys_and_continuum_files_do_not(line, visibilities):

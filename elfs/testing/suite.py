@@ -1,0 +1,252 @@
+"""The tests that every record file type must pass."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, Phase, settings
+from hypothesis.stateful import run_state_machine_as_test
+
+import elfs
+from elfs import QueryWindow
+from elfs.arrays import Array
+from elfs.devices import MemoryDevice
+from elfs.storage.slots import DATA_START, SLOT_BYTES, current_slot
+from elfs.testing.faults import FAULTS, Fault, FaultyDevice
+from elfs.testing.model import RecordFileMachine, by_id, some_records
+from elfs.testing.mutation import matching_checksums, survives_mutation
+from elfs.testing.processes import in_child, killed_at
+
+State = tuple[bytes, dict[str, Any], int]
+
+
+def state_of(file: elfs.File) -> State:
+    """The records, the header and the number of deleted records."""
+    return by_id(QueryWindow(file).read()), file.header, file.report_stats()["deleted_records"]
+
+
+def state_in(content: bytes) -> State:
+    """The state of a file with these bytes."""
+    with elfs.open(MemoryDevice(content), threads=1) as file:
+        return state_of(file)
+
+
+def change(file: elfs.RecordFile, turn: int) -> None:
+    """Some of every kind of change, uncommitted."""
+    file.add_records(some_records(25, 4 + turn, 1000 * (turn + 1)))
+    file.update(QueryWindow(file).set("id", 0, 9), x=lambda batch: batch["id"] / 8 + turn)
+    file.update(QueryWindow(file).set("id", 5, 15), wide=turn)
+    file.restore(QueryWindow(file).set("id", 20, 24))
+    file.delete(QueryWindow(file).set("id", 22 - turn, 30))
+    file.write_header(turn=turn)
+
+
+class RecordFileSuite:
+    """Subclass this with a name that pytest collects, and set `file_type` or override `create`.
+
+    The records have the fields x, y, z, id and wide, and axes are chosen among x, y and z.
+    """
+
+    file_type: ClassVar[type[elfs.RecordFile]]
+
+    effort: ClassVar[int] = int(os.environ.get("ELFS_TEST_EFFORT", "1"))
+    """Multiplies the number of random trials. Above 1, failures are also shrunk."""
+
+    def create(
+        self, path: Path, records: Array, axes: list[str], **options: Any
+    ) -> elfs.RecordFile:
+        """A new file of the type under test."""
+        return self.file_type.from_records(path, records, axes, **options)
+
+    @pytest.fixture
+    def path(self, tmp_path: Path) -> Path:
+        """A small file with some history, and so with free space."""
+        self._make(tmp_path / "file")
+        return tmp_path / "file"
+
+    def _make(self, path: Path) -> None:
+        with self.create(path, some_records(40, 1), ["x", "y"], page_size=200) as file:
+            change(file, 0)
+
+    def test_it_behaves_as_a_plain_array(self) -> None:
+        chosen = settings(
+            max_examples=40 * self.effort,
+            stateful_step_count=30,
+            derandomize=True,
+            database=None,
+            phases=[Phase.generate] if self.effort == 1 else list(Phase),  # Shrinking is slow.
+            report_multiple_bugs=False,
+            deadline=None,
+            suppress_health_check=list(HealthCheck),
+        )
+        run_state_machine_as_test(lambda: RecordFileMachine(self.create), settings=chosen)  # type: ignore[arg-type]
+
+    @pytest.mark.parametrize("fault", FAULTS)
+    def test_any_failed_operation_leaves_the_old_or_the_new(self, path: Path, fault: Fault) -> None:
+        content = path.read_bytes()
+        old, new = state_in(content), state_in(self._changed(FaultyDevice(content)))
+        for step in count():
+            device, file = FaultyDevice(content, step, fault), None
+            try:
+                file = elfs.RecordFile.open(device, "r+", threads=1)
+                change(file, 1)
+                file.commit()
+                file.close()
+            except elfs.DeviceError:
+                assert state_in(bytes(device.content)) in (old, new)
+                if file is not None and not file.closed:
+                    self._check_handle_after_failure(file, device, old, new)
+            else:
+                assert state_in(bytes(device.content)) == new
+            if device.failed_in is None:
+                break
+        assert step > 10
+
+    def _check_handle_after_failure(
+        self, file: elfs.RecordFile, device: FaultyDevice, old: State, new: State
+    ) -> None:
+        steps = len(device.history)
+        if device.failed_in == "sync":
+            for attempt in (file.commit, file.rollback, file.write_header, file.close):
+                with pytest.raises(elfs.StateError):
+                    attempt()
+            assert len(device.history) == steps
+            return
+        with suppress(elfs.StateError, elfs.DeviceError), file:  # Only a failed slot is final.
+            file.rollback()
+            assert state_of(file) == old
+            change(file, 1)
+            file.commit()
+            assert state_of(file) == new
+        assert state_in(bytes(device.content)) in (old, new)
+
+    def _changed(self, device: FaultyDevice) -> bytes:
+        with elfs.RecordFile.open(device, "r+", threads=1) as file:
+            change(file, 1)
+        return bytes(device.content)
+
+    def test_a_power_cut_at_any_write_leaves_the_old_or_the_new(self, path: Path) -> None:
+        device = FaultyDevice(path.read_bytes())
+        with elfs.RecordFile.open(device, "r+", threads=1) as file:
+            states, ends = [state_of(file)], []
+            for turn in (1, 2):
+                change(file, turn)
+                file.commit()
+                states.append(state_of(file))
+                ends.append(len(device.history))
+        for moment in range(len(device.history) + 1):
+            committed = sum(moment >= end for end in ends)
+            for content in device.after_power_cut(moment, samples=2 * self.effort):
+                assert state_in(content) in states[committed : committed + 2], moment
+        # The survivor of a cut during a commit must itself survive a cut during the next.
+        for moment in range(ends[0] - 3, ends[0] + 1):
+            for content in device.after_power_cut(moment):
+                again = FaultyDevice(content)
+                with elfs.RecordFile.open(again, "r+") as file:
+                    before = state_of(file)
+                    file.write_header(again=True)
+                    after = state_of(file)
+                for later in range(len(again.history) + 1):
+                    assert all(state_in(c) in (before, after) for c in again.after_power_cut(later))
+
+    @pytest.mark.parametrize("work", ["create", "change", "compact"])
+    def test_a_killed_writer_leaves_the_old_or_the_new(self, path: Path, work: str) -> None:
+        def write() -> None:
+            if work == "create":
+                self.create(path, some_records(300, 2), ["x", "y"], overwrite=True).close()
+                return
+            with elfs.RecordFile.open(path, "r+") as file:
+                file.compact() if work == "compact" else change(file, 1)
+
+        content = path.read_bytes()
+        old, seen = state_in(content), []
+        for step in count():
+            path.unlink()
+            path.write_bytes(content)
+            with elfs.open(path) as reader:
+                killed = killed_at(step, write)
+                assert state_of(reader) == old
+            with elfs.open(path, "r+") as survivor:
+                seen.append(state_of(survivor))
+            if not killed:
+                break
+        assert (seen[0], step > 5) == (old, True)
+        assert seen[-1] != old
+        assert all(state in (old, seen[-1]) for state in seen)
+
+    def test_a_reader_keeps_its_snapshot_while_another_process_writes(self, path: Path) -> None:
+        def write() -> None:
+            with elfs.RecordFile.open(path, "r+") as file:
+                for turn in range(1, 8):
+                    change(file, turn)
+                    file.commit()
+
+        old = state_in(path.read_bytes())
+        with elfs.open(path) as reader:
+            assert in_child(write) == 0
+            assert state_of(reader) == old
+            reader.verify()
+
+    def test_there_is_one_writer_at_a_time(self, path: Path) -> None:
+        def intrude() -> None:
+            with pytest.raises(elfs.LockedFileError, match="already open for writing"):
+                elfs.open(path, "r+")
+            with pytest.raises(elfs.LockedFileError):
+                self.create(path, some_records(3, 0), ["x"], overwrite=True)
+
+        with elfs.RecordFile.open(path, "r+") as file:
+            assert in_child(intrude) == 0
+            file.compact()
+            intrude()
+        elfs.open(path, "r+").close()
+
+    def test_no_flipped_byte_or_truncation_gives_a_wrong_answer(self, tmp_path: Path) -> None:
+        with self.create(tmp_path / "file", some_records(12, 1), ["x", "y"], page_size=100) as file:
+            file.write_header(changed=True)
+        content = (tmp_path / "file").read_bytes()
+        right, noticed = _contents(content), 0
+        for damaged in _damaged(content):
+            try:
+                assert _contents(damaged) == right
+            except elfs.CorruptFileError:
+                noticed += 1
+        assert noticed > 12 * some_records(0, 0).itemsize
+
+    def test_mutations_that_pass_the_checksums_do_no_harm(self, tmp_path: Path) -> None:
+        def use(content: bytes) -> None:
+            with elfs.RecordFile.open(MemoryDevice(content), "r+", threads=1) as file:
+                QueryWindow(file).set("x", 0, 3).sort_by("y").read()
+                QueryWindow(file).sort_by("x").read()
+                file.report_stats()
+                file.verify()
+                file.write_header(more=1)
+
+        with matching_checksums():
+            self._make(tmp_path / "file")
+            content = (tmp_path / "file").read_bytes()
+            use(content)
+            catalog = _catalog_places(content)
+            for places in (range(56), catalog, np.flatnonzero(list(content)).tolist()):
+                assert survives_mutation(content, use, places, 300 * self.effort)
+
+
+def _catalog_places(content: bytes) -> range:
+    slot = current_slot(MemoryDevice(content))
+    return range(slot.catalog_offset, slot.catalog_offset + slot.catalog_length)
+
+
+def _contents(content: bytes) -> tuple[bytes, dict[str, Any]]:
+    with elfs.open(MemoryDevice(content), threads=1) as file:
+        return QueryWindow(file).read().tobytes(), file.header
+
+
+def _damaged(content: bytes) -> Iterator[bytes]:
+    for offset, byte in enumerate(content):
+        yield content[:offset] + bytes([byte ^ 1 << offset % 8]) + content[offset + 1 :]
+    for length in (*range(8, len(content), 97), SLOT_BYTES, DATA_START, len(content) - 1):
+        yield content[:length]

@@ -1,0 +1,39 @@
+"""Every built-in record type passes the suite that other authors get."""
+
+import pytest
+
+import elfs
+from elfs.testing import FaultyDevice, RecordFileSuite
+from filetypes.plop.partition import Partition
+
+
+class TestPLOPFile(RecordFileSuite):
+    file_type = elfs.PLOPFile
+
+
+class TestGridFile(RecordFileSuite):
+    file_type = elfs.GridFile
+
+
+class Careless(Partition):
+    def plan(self, selection):
+        return super().plan(selection)._replace(settled=frozenset(self.trees))
+
+
+class CarelessFile(elfs.PLOPFile):
+    placement_type = Careless
+
+
+def test_the_suite_catches_a_wrong_plan():
+    suite = TestPLOPFile()
+    suite.file_type = CarelessFile
+    with pytest.raises(AssertionError):
+        suite.test_it_behaves_as_a_plain_array()
+
+
+def test_the_suite_catches_a_missing_sync(tmp_path, monkeypatch):
+    monkeypatch.setattr(FaultyDevice, "sync", lambda device: None)
+    suite = TestPLOPFile()
+    suite._make(tmp_path / "file")
+    with pytest.raises((AssertionError, elfs.CorruptFileError)):
+        suite.test_a_power_cut_at_any_write_leaves_the_old_or_the_new(tmp_path / "file")
