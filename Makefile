@@ -8,7 +8,7 @@ demo: .venv/.ready
 	.venv/bin/elfs demo
 
 test: .venv/.ready-dev
-	.venv/bin/pytest -q
+	.venv/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.ready-dev
 	.venv/bin/ruff check .

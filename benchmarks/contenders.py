@@ -114,7 +114,8 @@ class NumpyBisect(NumpyScan):
 def clustered(records: Array) -> Array:
     """Records arranged for the ten queries: slabs of time, then baseline and polarization."""
     slab = np.arange(len(records)) * TIME_SLABS // len(records)
-    return records[np.lexsort([records["pol"], records["baseline"], slab])]
+    order: Array = np.lexsort([records["pol"], records["baseline"], slab])
+    return records.take(order)
 
 
 def flat_columns(records: Array) -> dict[str, Array]:

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import astropy.utils.data
 import numpy as np
 from pyuvdata import UVData
 
@@ -12,6 +13,8 @@ import elfs
 from benchmarks import workload
 from benchmarks.measure import drop_from_page_cache, medians, milliseconds, print_markdown
 from elfs.arrays import Array
+
+astropy.utils.data.conf.allow_internet = False  # pyuvdata would look for a list of sites.
 
 _UNCHECKED = {"run_check": False, "check_extra": False, "run_check_acceptability": False}
 

@@ -29,9 +29,13 @@ if TYPE_CHECKING:
     )
     from elfs.file import File
     from elfs.file import open as open  # Not in __all__, where `import *` would hide the builtin.
+    from elfs.formats import Format
+    from elfs.plotting import plot
     from elfs.record_file import RecordFile
     from elfs.salvaging import salvage
+    from filetypes.advice import advise
     from filetypes.conversion import convert
+    from filetypes.exporting import export
     from filetypes.grid.file import GridFile
     from filetypes.interferometry.files import (
         IFContPLOPFile,
@@ -57,6 +61,7 @@ __all__ = [
     "ELFSWarning",
     "ExistingFileError",
     "File",
+    "Format",
     "FormatError",
     "GridFile",
     "IFContPLOPFile",
@@ -74,7 +79,10 @@ __all__ = [
     "SplitPolicy",
     "StateError",
     "UnknownKeyError",
+    "advise",
     "convert",
+    "export",
+    "plot",
     "salvage",
     "simulate_uvfits",
 ]
@@ -99,6 +107,10 @@ _HOMES = {
     "SplitByDepth": "filetypes.plop.splitting",
     "SplitByLoad": "filetypes.plop.splitting",
     "SplitPolicy": "filetypes.plop.splitting",
+    "Format": "elfs.formats",
+    "advise": "filetypes.advice",
+    "export": "filetypes.exporting",
+    "plot": "elfs.plotting",
     "convert": "filetypes.conversion",
     "open": "elfs.file",
     "salvage": "elfs.salvaging",

@@ -123,6 +123,19 @@ class File(ABC):
         """The fields of a record, by any name that a user may call them."""
         return Names({name: name for name in names_of(self.dtype)} | dict(self.aliases), "field")
 
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each field that has one."""
+        return dict(self.header.get("units", {}))
+
+    @property
+    def nulls(self) -> dict[str, int]:
+        """For each integer field that has nulls, the value that stands for them.
+
+        The header's "nulls" is copied to the catalog, so that queries need not read the header.
+        """
+        return self.container.state.get("nulls", {})  # type: ignore[no-any-return]
+
     def key(self, name: str) -> Key:
         """The key that a window can be set on by that name."""
         try:
@@ -141,7 +154,11 @@ class File(ABC):
 
     def describe(self) -> dict[str, str]:
         """What the file holds, in a few words for each topic."""
-        return {str(key): reprlib.repr(value) for key, value in self.header.items()}
+        return {
+            str(key): reprlib.repr(value)
+            for key, value in self.header.items()
+            if value and key != "units"
+        }
 
     @cached_property
     def dimensions(self) -> dict[str, int]:
@@ -179,12 +196,13 @@ class File(ABC):
 
     def write_header(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> None:
         """Store `f.header` as it stands, with these values added or replaced."""
-        from elfs.storage.writer import encode_json, header_values
+        from elfs.storage.writer import encode_header, header_values
 
         self.writer()
-        text = encode_json(self.header | header_values(values) | more, "the header")
+        header = self.header | header_values(values) | more
+        encode_header(header)  # Any mistake shows before the change begins.
         with self.changing() as writer:
-            writer.write_blob("header", [text])
+            writer.write_header(header)
             self._forget_cached()
 
     def commit(self) -> None:

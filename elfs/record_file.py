@@ -2,19 +2,19 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from elfs.arrays import Array, DType, names_of
 from elfs.devices import Path
-from elfs.domains import comparable, is_ordered
+from elfs.domains import comparable, domain_of, is_ordered
 from elfs.errors import ArgumentError
 from elfs.file import File
 from elfs.intervals import Intervals
 from elfs.keys import Key
 from elfs.records.placement import Placement
-from elfs.records.projection import Derived, Projection
+from elfs.records.projection import Derived, Projection, Quantity
 from elfs.records.scan import RecordScan
 from elfs.records.sources import Source
 from elfs.records.store import DELETED, RecordStore
@@ -24,20 +24,13 @@ from elfs.selection import Plan, Selection
 from elfs.storage.container import Container
 
 if TYPE_CHECKING:
+    from elfs.formats import Window
     from elfs.records.changes import Changes
     from elfs.storage.writer import ContainerWriter
 
 _NOTHING = Plan(np.empty(0, np.int64), np.empty(0, bool))
 _ONE_BUCKET = Plan(np.zeros(1, np.int64), np.ones(1, bool))
 _MOST_PROJECTIONS_KEPT = 64
-
-
-class Window(Protocol):
-    """What changing records needs of a `QueryWindow`."""
-
-    file: File
-
-    def selection(self) -> Selection: ...
 
 
 class RecordFile(File):
@@ -134,7 +127,7 @@ class RecordFile(File):
         """Add a structured array or an iterable of them, with fields matched by name."""
         self._edit().add(records)
 
-    def update(self, window: Window, /, **fields: Any) -> int:
+    def update(self, window: "Window", /, **fields: Any) -> int:
         """Set fields of the window's records, and return how many records there were.
 
         Each is given a value, or a function that takes a batch of the records as they were and
@@ -142,11 +135,11 @@ class RecordFile(File):
         """
         return self._edit().update(window, fields)
 
-    def delete(self, window: Window) -> int:
+    def delete(self, window: "Window") -> int:
         """Hide the window's records until `restore` or `compact`; return how many there were."""
         return self._edit().delete(window)
 
-    def restore(self, window: Window) -> int:
+    def restore(self, window: "Window") -> int:
         """Bring back the deleted records that the window selects; return how many there were."""
         return self._edit().restore(window)
 
@@ -235,6 +228,12 @@ class RecordFile(File):
             values = self.values_of(source)
             allowed = selection.conditions[name].contains(compute(values).astype(self.dtype[name]))
             selection = selection.without(name).narrowed(source, self.choose(source, allowed))
+        for name in self.nulls.keys() & selection.conditions.keys():
+            null, domain = self.nulls[name], domain_of(self.dtype[name])
+            around = (domain.least, null - 1), (null + 1, domain.most)
+            selection = selection.narrowed(
+                name, Intervals(tuple(p for p in around if p[0] <= p[1]))
+            )
         return selection
 
     def values_of(self, source: str) -> Array:
@@ -247,6 +246,10 @@ class RecordFile(File):
         changes = np.diff(mask, prepend=False, append=False).nonzero()[0]
         lows, highs = values[changes[::2]], values[changes[1::2] - 1]
         return Intervals(tuple(zip(lows.tolist(), highs.tolist(), strict=True)))
+
+    def quantities(self) -> dict[str, Quantity]:
+        """What can be plotted besides the fields, by name."""
+        return {}
 
     def kept_indices(self, dimension: str, selection: Selection) -> Array:
         """The indices along a dimension that a refined selection leaves."""

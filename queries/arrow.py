@@ -1,6 +1,6 @@
 """Records as Arrow data."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,33 +9,42 @@ from elfs.arrays import Array, DType, names_of
 from elfs.extras import require
 
 
-def record_batch(records: Array) -> Any:
-    """Arrays become fixed-size lists, and complex numbers structs of `real` and `imag`."""
-    pyarrow = require("pyarrow", "arrow")
-    names = names_of(records.dtype)
-    return pyarrow.record_batch([_column(pyarrow, records[name]) for name in names], list(names))
+def batch_reader(
+    batches: Iterable[Array], dtype: DType, nulls: Mapping[str, int], units: Mapping[str, str]
+) -> Any:
+    """A `pyarrow.RecordBatchReader` that converts each batch when it is asked for.
+
+    Arrays become fixed-size lists, and complex numbers structs of `real` and `imag`.
+    """
+    pyarrow, names = require("pyarrow", "arrow"), names_of(dtype)
+
+    def columns(records: Array) -> list[Any]:
+        return [_column(pyarrow, records[name], nulls.get(name)) for name in names]
+
+    schema = pyarrow.schema(
+        pyarrow.field(name, column.type, metadata={"unit": units[name]} if name in units else None)
+        for name, column in zip(names, columns(np.empty(0, dtype)), strict=True)
+    )
+    converted = (pyarrow.record_batch(columns(records), schema=schema) for records in batches)
+    return pyarrow.RecordBatchReader.from_batches(schema, converted)
 
 
-def batch_reader(batches: Iterable[Array], dtype: DType) -> Any:
-    """A `pyarrow.RecordBatchReader` that converts each batch when it is asked for."""
-    schema = record_batch(np.empty(0, dtype)).schema
-    reader = require("pyarrow", "arrow").RecordBatchReader
-    return reader.from_batches(schema, map(record_batch, batches))
-
-
-def data_frame(records: Array) -> Any:
+def data_frame(records: Array, nulls: Mapping[str, int]) -> Any:
     """A pandas DataFrame. An array field gives a column of arrays, unless it has one element."""
-    columns: dict[str, Any] = {}
+    pandas, columns = require("pandas", "arrow"), {}
     for name in names_of(records.dtype):
         column, field = records[name], records.dtype[name]
         if field.itemsize == field.base.itemsize:
             column = column.reshape(len(records))
-        boxed = column.ndim > 1 or column.dtype.kind in "SV"
-        columns[name] = np.fromiter(column.copy(), object, len(column)) if boxed else column
-    return require("pandas", "arrow").DataFrame(columns)
+        if column.ndim > 1 or column.dtype.kind in "SV":
+            column = np.fromiter(column.copy(), object, len(column))
+        elif name in nulls:
+            column = pandas.arrays.IntegerArray(column.copy(), column == nulls[name])
+        columns[name] = column
+    return pandas.DataFrame(columns)
 
 
-def _column(pyarrow: Any, values: Array) -> Any:
+def _column(pyarrow: Any, values: Array, null: int | None) -> Any:
     flat = np.ascontiguousarray(values).reshape(-1)
     if flat.dtype.kind == "c":
         parts = [pyarrow.array(np.ascontiguousarray(part)) for part in (flat.real, flat.imag)]
@@ -47,7 +56,7 @@ def _column(pyarrow: Any, values: Array) -> Any:
         kind = pyarrow.binary() if flat.dtype.kind == "S" else pyarrow.string()
         column = pyarrow.array(flat.tolist(), kind)
     else:
-        column = pyarrow.array(_in_arrow_unit(flat))
+        column = pyarrow.array(_in_arrow_unit(flat), mask=None if null is None else flat == null)
     for depth in reversed(range(1, values.ndim)):
         kind = pyarrow.list_(column.type, values.shape[depth])
         length = int(np.prod(values.shape[:depth]))

@@ -30,11 +30,14 @@ class Cancelled(Exception):  # noqa: N818
 class Run:
     """Reads the records of a selection, as one array or as a stream."""
 
-    def __init__(self, file: File, selection: Selection, step: int, reuse: bool) -> None:
+    def __init__(
+        self, file: File, selection: Selection, step: int, limit: int | None, reuse: bool
+    ) -> None:
         self._file = file
         self._resources = file.resources
         self._order = selection.order
         self._step = step
+        self._limit = limit
         columns = selection.columns
         hidden = [key.field for key in self._order if columns and key.field not in columns]
         if columns and hidden:
@@ -87,7 +90,7 @@ class Run:
             filtered_pages=int(np.count_nonzero(~self._scan.plan.inside)),
             reads=tally.reads,
             bytes_read=tally.bytes_read,
-            records=-(-sum(task.most for task in tasks) // self._step),
+            records=self._thinned(sum(task.most for task in tasks)),
             sort=sort,
             modelled_seconds=self._file.container.device.geometry.cost(
                 tally.reads, tally.bytes_read
@@ -105,22 +108,30 @@ class Run:
 
         tasks = [task for stage in self._stages for task in stage.tasks]
         self._useful_bytes = 0
-        return -(-sum(map_all(count_task, tasks, self._resources.threads)) // self._step)
+        return self._thinned(sum(map_all(count_task, tasks, self._resources.threads)))
+
+    def _thinned(self, count: int) -> int:
+        count = -(-count // self._step)
+        return count if self._limit is None else min(count, self._limit)
 
     def batches(self) -> Generator[Array, None, None]:
         """The records in non-empty batches, holding no more than the memory budget."""
-        skip = 0
+        skip, left = 0, self._limit
         for stage in self._stages:
             for batch in self._stream(stage):
                 if self._step > 1:
                     thinned = kernels.take_rows(batch[skip :: self._step], None)
                     batch, skip = thinned, (skip - len(batch)) % self._step
+                if left is not None:
+                    batch, left = kernels.take_rows(batch[:left], None), max(0, left - len(batch))
                 if len(batch):
                     yield batch if self.dtype is batch.dtype else keep_fields(batch, self.dtype)
+                if left == 0:
+                    return
 
     def read(self) -> Array:
         """All the records. Where possible, threads read straight into the result."""
-        if self._step > 1 or self.dtype is not self._scan.dtype:
+        if self._step > 1 or self._limit is not None or self.dtype is not self._scan.dtype:
             pieces = [_piece_of(batch) for batch in self.batches()]
         elif len(self._stages) == 1 and len(self._stages[0].tasks) == 1:
             if not self._stages[0].together:

@@ -56,6 +56,7 @@ class QueryWindow:
         self._columns: tuple[str, ...] | None = None
         self._strides: dict[str, int] = {}
         self._step = 1
+        self._limit: int | None = None
         self._depth = 0
         self._reuse = False
         self._run: Run | None = None
@@ -121,6 +122,11 @@ class QueryWindow:
             self._strides[Names({d: d for d in self.file.dimensions}, "dimension")[dim]] = n
         return self.rewind()
 
+    def limit(self, n: int | None) -> Self:
+        """Keep only the first `n` records, after sorting and stepping; or, given None, all."""
+        self._limit = None if n is None else whole_number(n, "the limit", least=0)
+        return self.rewind()
+
     def prefetch(self, depth: int = 2) -> Self:
         """While the caller works on one batch, read up to `depth` more. Zero turns this off."""
         self._depth = whole_number(depth, "depth", least=0)
@@ -139,7 +145,9 @@ class QueryWindow:
     def count_points(self) -> int:
         """How many records `read` would return. Reads only keys, and only of edge pages."""
         started = perf_counter()
-        run = self._run = Run(self.file, self._selection(counting=True), self._step, self._reuse)
+        run = self._run = Run(
+            self.file, self._selection(counting=True), self._step, self._limit, self._reuse
+        )
         run.records = run.count()
         run.seconds = perf_counter() - started
         return run.records
@@ -180,7 +188,7 @@ class QueryWindow:
         """All the records, as a `pandas.DataFrame`."""
         from queries.arrow import data_frame
 
-        return data_frame(self.read())
+        return data_frame(self.read(), self.file.nulls)
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         return self._arrow_reader().__arrow_c_stream__(requested_schema)
@@ -204,11 +212,26 @@ class QueryWindow:
         """What reading the window would take, found without reading any data."""
         return self._prepare().explain()
 
-    def selection(self) -> Selection:
-        """The window's records, for `update`, `delete` and `restore`."""
-        if self._step > 1:
-            raise ArgumentError("a window with step(n) cannot be used to change records")
+    def selection(self, allow_step: bool = False) -> Selection:
+        """The window's conditions, for the code that changes, exports or plots its records."""
+        if (self._step > 1 or self._limit is not None) and not allow_step:
+            raise ArgumentError("a window with a step or a limit cannot be used to change records")
         return self._selection()._replace(columns=None, order=())
+
+    def __repr__(self) -> str:
+        def span(low: Any, high: Any) -> str:
+            return repr(low) if low == high else f"{low!r}..{high!r}"
+
+        parts = [
+            f"{key}={','.join(span(*pair) for pair in pairs[:4])}{',...' * (len(pairs) > 4)}"
+            for key, pairs in self._allowed.items()
+        ]
+        parts += [
+            f"by {key.field}{' descending' * key.descending}" for key in self._selection().order
+        ]
+        parts += [f"columns {', '.join(self._columns)}"] if self._columns else []
+        parts += [f"every {self._step}"] if self._step > 1 else []
+        return f"<QueryWindow on {self.file.path!r}: {'; '.join(parts) or 'everything'}>"
 
     def __copy__(self) -> Self:
         twin = type(self).__new__(type(self))
@@ -233,13 +256,13 @@ class QueryWindow:
         return Selection(conditions, self._columns, order, dict(self._strides))
 
     def _prepare(self) -> Run:
-        return Run(self.file, self._selection(), self._step, self._reuse)
+        return Run(self.file, self._selection(), self._step, self._limit, self._reuse)
 
     def _arrow_reader(self) -> Any:
         from queries.arrow import batch_reader
 
         run = self._run = self._prepare()
-        return batch_reader(_stream(run, self._depth), run.dtype)
+        return batch_reader(_stream(run, self._depth), run.dtype, self.file.nulls, self.file.units)
 
 
 def _stream(run: Run, depth: int) -> Generator[Array, None, None]:

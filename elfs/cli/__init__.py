@@ -18,9 +18,12 @@ from elfs.errors import ELFSError, ExistingFileError
 
 _COMMANDS = {
     "demo": "simulate an observation, convert it and time a few queries",
-    "convert": "convert a UVFITS file to a PLOP file",
+    "convert": "convert visibilities or tables to an ELFS file",
     "info": "describe a file and its layout",
     "query": "print, count or save the records in a window",
+    "export": "write a window as UVFITS, a FITS table, Parquet, CSV or npy",
+    "plot": "draw a window, or the layout of a file",
+    "advise": "recommend a type, axes and page size for a source",
     "compact": "repack and repartition a file, dropping its deleted records",
     "verify": "read a whole file and check its checksums",
 }

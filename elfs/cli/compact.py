@@ -3,7 +3,7 @@
 import argparse
 
 import elfs
-from elfs.cli.options import add_names, add_resources
+from elfs.cli.options import add_names, add_resources, resources
 from elfs.cli.terminal import printable, progress_bar
 from elfs.resources import format_size
 
@@ -16,8 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    resources = {"memory": options.memory, "threads": options.threads}
-    with elfs.RecordFile.open(options.file, "r+", **resources) as file:
+    with elfs.RecordFile.open(options.file, "r+", **resources(options)) as file:
         size, deleted = file.container.size, len(file.deleted_store() or ())
         with progress_bar() as progress:
             file.compact(options.axes, page_size=options.page_size, progress=progress)

@@ -3,38 +3,53 @@
 import argparse
 import time
 from pathlib import Path
+from typing import Any
 
 import elfs
-from elfs.cli.options import add_names, add_resources
-from elfs.cli.terminal import printable, progress_bar
+from elfs.cli import options as shared
+from elfs.cli.terminal import printable, progress_bar, say
+from elfs.errors import ArgumentError
 from elfs.resources import format_size
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", help="a UVFITS (random groups) file")
-    parser.add_argument("target", nargs="?", help="default: the source's name with .plop, here")
-    parser.add_argument("--type", help="plop (the default), grid, line or continuum")
-    add_names(parser, "--axes", "keys to cluster by, main sort key first (time,baseline,pol)")
+    parser.usage = "%(prog)s [options] SOURCE... [TARGET]"
+    parser.add_argument(
+        "paths",
+        nargs="+",
+        metavar="SOURCE",
+        help="FITS, Parquet, Arrow, npy or CSV, perhaps gzipped. Of several names the last is the "
+        "target; by default that is the source's name with .plop, here.",
+    )
+    parser.add_argument("--type", help="plop, grid, line or continuum (default: from the data)")
+    shared.add_names(parser, "--axes", "keys to cluster by, main sort key first")
     parser.add_argument("--page-size", metavar="SIZE", help="default: chosen from the data")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing target")
-    parser.add_argument("--append", action="store_true", help="add the observation to the target")
-    add_resources(parser)
+    parser.add_argument("--append", action="store_true", help="add to an existing target")
+    shared.add_resources(parser)
+    shared.add_reading(parser)
 
 
 def run(options: argparse.Namespace) -> None:
     started = time.perf_counter()
+    *sources, target = options.paths
+    if not sources:
+        sources, target = [target], f"{Path(target.removesuffix('.gz')).stem}.plop"
+    elif options.overwrite and not options.append:
+        _check_not_a_source(target)
     with progress_bar() as progress:
         file = elfs.convert(
-            options.source,
-            options.target or f"{Path(options.source).stem}.plop",
+            sources,
+            target,
             type=options.type,
             axes=options.axes,
             page_size=options.page_size,
-            memory=options.memory,
-            threads=options.threads,
             overwrite=options.overwrite,
             append=options.append,
             progress=progress,
+            on_advice=_announce,
+            **shared.resources(options),
+            **shared.reading(options),
         )
     with file:
         print(
@@ -43,3 +58,19 @@ def run(options: argparse.Namespace) -> None:
                 f"{format_size(file.container.size)} in {time.perf_counter() - started:.1f} s"
             )
         )
+
+
+def _check_not_a_source(target: str) -> None:
+    """`elfs convert *.fits --overwrite`, with the target forgotten, must not cost the last file."""
+    from elfs.storage.slots import MAGIC
+
+    if Path(target).is_file():
+        with open(target, "rb") as file:
+            if file.read(len(MAGIC)) not in (MAGIC, b""):
+                raise ArgumentError(
+                    f"the target {target} is not an ELFS file, so it is not replaced"
+                )
+
+
+def _announce(advice: Any) -> None:
+    say(f"chose type {advice.type} and axes {', '.join(advice.axes)}; see --axes and `elfs advise`")

@@ -119,7 +119,8 @@ def _scan(records: Array, example: _Example) -> Array:
 
 
 def _canonical(records: Array) -> Array:
-    return records[np.lexsort([records[name] for name in ("pol", "baseline", "time")])]
+    order: Array = np.lexsort([records[name] for name in ("pol", "baseline", "time")])
+    return records.take(order)
 
 
 def _timed(read: Callable[[], Array]) -> tuple[float, Array]:

@@ -21,6 +21,11 @@ def run(options: argparse.Namespace) -> None:
     with elfs.open(options.file) as file:
         types = {name: file.dtype[name] for name in names_of(file.dtype)}
         fields = {name: f"{one.base}{list(one.shape) or ''}" for name, one in types.items()}
+        fields |= {
+            name: f"{fields[name]}, {unit}"
+            for name, unit in file.units.items()
+            if name in fields and not options.json
+        }
         stats = file.report_stats()
         if options.json:
             print_json(

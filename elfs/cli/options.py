@@ -1,6 +1,13 @@
 """Options that several commands share."""
 
 import argparse
+import re
+from typing import Any
+
+import elfs
+from elfs.conditions import parse_condition
+
+_READING = ("hdu", "exclude", "encoding", "delimiter", "decimal", "date_format")
 
 
 def add_resources(parser: argparse.ArgumentParser) -> None:
@@ -11,12 +18,68 @@ def add_resources(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--threads", type=int, metavar="N", help="default: one for each core")
 
 
-def add_names(parser: argparse.ArgumentParser, flag: str, summary: str) -> None:
+def resources(options: argparse.Namespace) -> dict[str, Any]:
+    """The keywords that `add_resources` stands for."""
+    return {"memory": options.memory, "threads": options.threads}
+
+
+def add_names(parser: Any, flag: str, summary: str) -> None:
     """Add an option that takes names, separated by commas or given one by one."""
+    parser.add_argument(flag, type=_names, action="extend", metavar="A,B", help=summary)
+
+
+def _names(text: str) -> list[str]:
+    """A comma within brackets, or after a backslash, is part of a name."""
+    names = re.findall(r"(?:\([^()]*\)|\[[^][]*\]|\\,|[^,])+", text)
+    return [name.strip().replace("\\,", ",") for name in names]
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    """Add the options for reading a source."""
+    group = parser.add_argument_group("reading the source")
+    group.add_argument("--hdu", help="the number or name of a FITS table")
+    add_names(group, "--exclude", "columns to leave out")
+    group.add_argument("--encoding", help="of text that is not UTF-8 or UTF-16, such as cp1252")
+    group.add_argument("--delimiter", help="default: a comma, tab, semicolon or bar, as found")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+    group.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+
+
+def reading(options: argparse.Namespace) -> dict[str, Any]:
+    """The keywords that `add_reading` stands for."""
+    return {name: value for name in _READING if (value := getattr(options, name)) is not None}
+
+
+def add_window(parser: argparse.ArgumentParser) -> None:
+    """Add the options that describe a window."""
     parser.add_argument(
-        flag,
-        type=lambda text: [name.strip() for name in text.split(",")],
-        action="extend",
-        metavar="A,B",
-        help=summary,
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUES",
+        help="a value, a range LOW:HIGH or LOW..HIGH (either end may be left out), or several "
+        "with commas; repeats on one key are a union",
     )
+    add_names(parser, "--sort-by", "sort keys, most significant first; add :desc to reverse one")
+    add_names(parser, "--columns", "the fields to return (default: all)")
+    parser.add_argument("--step", type=int, default=1, metavar="N", help="keep every Nth record")
+    parser.add_argument("--limit", type=int, metavar="N", help="stop after N records")
+    parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
+    add_resources(parser)
+
+
+def window(file: "elfs.File", options: argparse.Namespace) -> "elfs.QueryWindow":
+    """The window that `add_window`'s options describe."""
+    chosen = elfs.QueryWindow(file).columns(*options.columns or [])
+    for condition in options.set:
+        for arguments in parse_condition(file, condition):
+            chosen.set(*arguments)
+    for key in options.sort_by or []:
+        name, _, order = key.rpartition(":")
+        if order.lower() in ("asc", "desc") and name:
+            chosen.sort_by(
+                name, order=elfs.ASCENDING if order.lower() == "asc" else elfs.DESCENDING
+            )
+        else:
+            chosen.sort_by(key)
+    return chosen.step(options.step).limit(options.limit)

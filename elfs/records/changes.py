@@ -27,7 +27,8 @@ from elfs.selection import Selection
 from elfs.storage.writer import ContainerWriter
 
 if TYPE_CHECKING:
-    from elfs.record_file import RecordFile, Window
+    from elfs.formats import Window
+    from elfs.record_file import RecordFile
 
 
 class Changes:

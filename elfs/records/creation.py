@@ -20,7 +20,7 @@ from elfs.records.layout import MOST_DIMENSIONS
 from elfs.records.page_reader import PageReader, PageSource
 from elfs.records.sources import Source, source_of
 from elfs.resources import Progress, Resources, Size, parse_size, progress_or_none
-from elfs.storage.writer import ContainerWriter, encode_json, header_values
+from elfs.storage.writer import ContainerWriter, header_values
 
 if TYPE_CHECKING:
     from elfs.record_file import RecordFile
@@ -60,7 +60,7 @@ def fill(
     writer = ContainerWriter(draft, file_type.type_name)
     header = {**source.header, **header_values(recipe.header)}
     file_type.check_header(header, source.dtype)
-    writer.write_blob("header", [encode_json(header, "the header")])
+    writer.write_header(header)
     axes = _checked_axes(file_type, source.dtype, recipe.axes)
     page_size = None if recipe.page_size is None else parse_size(recipe.page_size, "page_size")
     writer.state |= {"axes": axes, "chosen_page_size": page_size}

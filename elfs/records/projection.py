@@ -21,6 +21,14 @@ class Derived(NamedTuple):
     compute: Callable[[Array], Array]
 
 
+class Quantity(NamedTuple):
+    """Something to plot, computed from a batch with these fields. NaN leaves a sample out."""
+
+    label: str
+    fields: tuple[str, ...]
+    compute: Callable[[Array], Array]
+
+
 class Projection:
     """Chosen fields, of which arrays may be trimmed to some of their elements."""
 

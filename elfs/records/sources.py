@@ -57,9 +57,6 @@ class Source(ABC):
     dtype: DType
     """The record type, as `storable` returns it."""
 
-    granule = 1
-    """Batches start and stop at multiples of this."""
-
     header: Mapping[str, Any] = MappingProxyType({})
     """What the new file's header starts from."""
 
@@ -68,7 +65,13 @@ class Source(ABC):
 
     @abstractmethod
     def batch(self, start: int, stop: int) -> Batch:
-        """The records from `start` up to `stop`."""
+        """The records from `start` up to `stop`, which come from `spans`."""
+
+    def read(self, start: int, stop: int) -> Array:
+        """A batch with all its fields."""
+        records = np.empty(stop - start, self.dtype)
+        self.batch(start, stop).fill(records, names_of(self.dtype))
+        return records
 
     def save_extras(self, writer: "ContainerWriter", observation: int = 0) -> None:  # noqa: B027
         """Store whatever else the source holds, as tables. Appended sources count up from 1."""
@@ -78,7 +81,7 @@ class Source(ABC):
 
     def spans(self, size: int) -> Iterator[tuple[int, int]]:
         """Starts and stops that cover the source in batches of about `size` bytes."""
-        step = max(1, size // (self.dtype.itemsize * self.granule)) * self.granule
+        step = max(1, size // self.dtype.itemsize)
         return ((start, min(start + step, len(self))) for start in range(0, len(self), step))
 
 
@@ -124,7 +127,7 @@ def structured_batches(records: Any) -> Iterator[Array]:
     return map(_plain, records)
 
 
-def source_of(records: Any, folder: str, resources: Resources) -> Source:
+def source_of(records: Any, folder: str | None, resources: Resources) -> Source:
     """A source for a structured array or an iterable of them."""
     if isinstance(records, Source):
         return records

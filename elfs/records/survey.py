@@ -48,7 +48,7 @@ class Survey:
         """The derived fields that follow their rule in every record. The rest are stored."""
         self.constants: dict[str, bytes] = {}
         if len(source):
-            first = source.batch(0, source.granule)
+            first = source.batch(*next(source.spans(1)))
             self.constants = {
                 name: self._elements(first, name)[:1].tobytes()
                 for name in names

@@ -82,6 +82,11 @@ class ContainerWriter(Container):
         """Store chunks of bytes as one table."""
         self.write_table(name, BYTE, (np.frombuffer(chunk, BYTE) for chunk in chunks))
 
+    def write_header(self, header: dict[str, Any]) -> None:
+        """Store the data set's description."""
+        self.write_blob("header", [encode_header(header)])
+        self.state["nulls"] = {name: int(null) for name, null in header.get("nulls", {}).items()}
+
     def allocate_stretch(self, size: int) -> int:
         """Reserve room at the end, for pages that may be read straight into a new array.
 
@@ -217,6 +222,15 @@ def header_values(values: Any) -> dict[str, Any]:
     if values is not None and not hasattr(values, "keys"):
         raise ArgumentError(f"a header is a dictionary, not a {type(values).__name__}")
     return dict(values or {})
+
+
+def encode_header(header: dict[str, Any]) -> bytes:
+    """A header as stored."""
+    for key, kind in (("nulls", int | np.integer), ("units", str)):
+        entries = header.get(key, {})
+        if not isinstance(entries, dict) or not all(isinstance(v, kind) for v in entries.values()):
+            raise ArgumentError(f"a header's {key!r} must give one value for each of some fields")
+    return encode_json(header, "the header")
 
 
 def encode_json(value: Any, what: str) -> bytes:

@@ -51,7 +51,7 @@ _Ranges = dict[str, list[tuple[Any, Any, bool]]]
 
 def by_id(records: Array) -> bytes:
     """The bytes of records with unique ids, whatever their order."""
-    return records[records["id"].argsort()].tobytes()
+    return records.take(records["id"].argsort()).tobytes()
 
 
 def some_records(count: int, seed: int, first_id: int = 0) -> Array:

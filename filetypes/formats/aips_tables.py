@@ -1,7 +1,8 @@
 """What the AIPS antenna, source and frequency tables say, as plain values for a header."""
 
+import re
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,22 +20,24 @@ def warn(message: str) -> None:
     warnings.warn(message, ELFSWarning, stacklevel=2)
 
 
-def _named(hdus: Sequence[HDU], name: str) -> list[HDU]:
-    return [hdu for hdu in hdus if hdu.name.upper() == name and hdu.data_size]
+def named(hdus: Sequence[HDU], *names: str) -> list[HDU]:
+    """The tables of any of these names that have rows."""
+    return [hdu for hdu in hdus if hdu.name.upper() in names and hdu.data_size]
 
 
-def _numbered_names(hdu: HDU, numbers: str, names: str) -> list[tuple[int, str]]:
+def _numbered_names(hdu: HDU, numbers: Sequence[str], names: str) -> list[tuple[int, str]]:
     columns = hdu.columns()
-    found = hdu.typed(columns, numbers, "iuf").tolist(), hdu.typed(columns, names, "SU").tolist()
+    title = next((title for title in numbers if title in columns), numbers[0])
+    found = hdu.typed(columns, title, "iuf").tolist(), hdu.typed(columns, names, "SU").tolist()
     return [(int(number), decode_text(name)) for number, name in zip(*found, strict=True)]
 
 
 def antennas(hdus: Sequence[HDU]) -> Rows:
     """The number and name of each antenna, in each subarray."""
     rows = []
-    for hdu in _named(hdus, "AIPS AN"):
+    for hdu in named(hdus, "AIPS AN", "ARRAY_GEOMETRY"):
         subarray = int(hdu.number("EXTVER", 1))
-        for number, name in _numbered_names(hdu, "NOSTA", "ANNAME"):
+        for number, name in _numbered_names(hdu, ["NOSTA"], "ANNAME"):
             if not name.endswith(":OUT") and name != "OUT":
                 rows.append({"number": number, "name": name, "subarray": subarray})
     return rows
@@ -42,37 +45,37 @@ def antennas(hdus: Sequence[HDU]) -> Rows:
 
 def time_scale(hdus: Sequence[HDU]) -> str:
     """The scale of the times, as astropy names it."""
-    stated = [hdu.text("TIMSYS") or hdu.text("TIMESYS") for hdu in _named(hdus, "AIPS AN")]
+    stated = [
+        hdu.text("TIMSYS") or hdu.text("TIMESYS")
+        for hdu in named(hdus, "AIPS AN", "ARRAY_GEOMETRY")
+    ]
     return "tai" if stated and stated[0].upper() in ("IAT", "TAI") else "utc"
 
 
-def sources(hdus: Sequence[HDU], used: Collection[int]) -> Rows:
-    """The number and name of each source. Without a table, OBJECT names a lone source."""
-    for hdu in _named(hdus, "AIPS SU")[:1]:
-        return [
-            {"number": n, "name": name} for n, name in _numbered_names(hdu, "ID. NO.", "SOURCE")
-        ]
-    name = hdus[0].text("OBJECT")
-    return [{"number": number, "name": name} for number in used] if len(used) == 1 and name else []
+def sources(hdus: Sequence[HDU], lone: Mapping[str, Any], used: Collection[int]) -> Rows:
+    """The number, name and position of each source. Without a table, there is the `lone` one."""
+    for hdu in named(hdus, "AIPS SU", "SOURCE")[:1]:
+        listed = _numbered_names(hdu, ("ID. NO.", "SOURCE_ID", "ID_NO.", "SOURCE ID"), "SOURCE")
+        rows: Rows = [{"number": number, "name": name} for number, name in listed]
+        if {"RAEPO", "DECEPO"} <= (columns := hdu.columns()).keys():
+            positions = np.hstack([hdu.per_band(columns, name, 1) for name in ("RAEPO", "DECEPO")])
+            rows = [
+                row | {"position": at} for row, at in zip(rows, positions.tolist(), strict=True)
+            ]
+        return rows
+    return [{"number": number, **lone} for number in used] if len(used) == 1 else []
 
 
 def setups(hdus: Sequence[HDU], axes: DataAxes, used: Collection[int], path: str) -> Rows:
     """For each setup in use, the frequency of every IF's first channel, and its signed width."""
     bands, frequency = axes.band.length, axes.frequency
-    known: dict[int, tuple[Array, Array]] = {}
-    for hdu in _named(hdus, "AIPS FQ")[:1]:
+    known = {}
+    for hdu in named(hdus, "AIPS FQ")[:1]:
         columns = hdu.columns()
         numbers = hdu.typed(columns, "FRQSEL", "iuf")
-        per_band = [hdu.typed(columns, name, "iuf", many=True) for name in ("IF FREQ", "CH WIDTH")]
-        offsets, widths = (column.astype(float).reshape(len(numbers), -1) for column in per_band)
-        if min(offsets.shape[1], widths.shape[1]) < bands:
-            raise hdu.fault(f"{offsets.shape[1]} IFs are described, but the data have {bands}")
-        sidebands = columns.get("SIDEBAND", widths).reshape(len(numbers), -1)
-        if (
-            frequency.length > 1
-            and sidebands.shape == widths.shape
-            and ((widths > 0) & (sidebands == -1)).any()
-        ):
+        offsets, widths = (hdu.per_band(columns, name, bands) for name in ("IF FREQ", "CH WIDTH"))
+        is_lower = "SIDEBAND" in columns and hdu.per_band(columns, "SIDEBAND", bands) == -1
+        if frequency.length > 1 and (is_lower & (widths > 0)).any():
             warn(
                 f"{path} marks a lower sideband whose channel width is positive; "
                 "its frequencies are taken to ascend"
@@ -80,30 +83,52 @@ def setups(hdus: Sequence[HDU], axes: DataAxes, used: Collection[int], path: str
         # The header gives the width in double precision, and the table only in single.
         with np.errstate(over="ignore"):
             widths[widths == np.float32(frequency.step)] = frequency.step
-        known = {int(n): (offsets[at, :bands], widths[at, :bands]) for at, n in enumerate(numbers)}
+        firsts = frequency.value + offsets + (1 - frequency.pixel) * widths
+        known = {int(number): (firsts[at], widths[at]) for at, number in enumerate(numbers)}
+    lone = frequency.value + (1 - frequency.pixel) * frequency.step, frequency.step
+    return setup_rows(known, lone, axes, used, path)
+
+
+def setup_rows(
+    known: dict[int, tuple[Array, Array]],
+    lone: tuple[float, float],
+    axes: DataAxes,
+    used: Collection[int],
+    path: str,
+) -> Rows:
+    """The setups in use, from a table's first channels and widths, or else the `lone` pair."""
+    bands, channels = axes.spectrum
     if len(known) == 1 and len(used) == 1:
         known = dict(zip(used, known.values(), strict=True))
-    if not known and bands == 1 and len(used) <= 1:
-        known = dict.fromkeys(used or [1], (np.zeros(1), np.full(1, frequency.step)))
+    if not known and len(used) <= 1 and (bands == 1 or not used):
+        known = dict.fromkeys(used or [1], (np.full(bands, lone[0]), np.full(bands, lone[1])))
     if unknown := sorted(set(used) - set(known)):
         warn(f"{path} has no frequency table for setups {unknown}; their frequencies are unknown")
-        known |= dict.fromkeys(unknown, (np.full(bands, np.nan), np.full(bands, frequency.step)))
+        known |= dict.fromkeys(unknown, (np.full(bands, np.nan), np.full(bands, lone[1])))
     return [
         {
-            "number": number,
-            "first_channel": (frequency.value + offsets + (1 - frequency.pixel) * widths).tolist(),
+            "number": n,
+            "first_channel": firsts.tolist(),
             "channel_width": widths.tolist(),
-            "channels": frequency.length,
+            "channels": channels,
         }
-        for number, (offsets, widths) in known.items()
-        if number in used or not used
+        for n, (firsts, widths) in known.items()
+        if n in used or not used
     ]
 
 
 def warn_of_flags(hdus: Sequence[HDU], path: str) -> None:
     """A flag table changes what the weights mean, and we do not apply it."""
-    if flags := _named(hdus, "AIPS FG"):
+    if flags := named(hdus, "AIPS FG", "FLAG"):
         warn(
-            f"{path} has a flag table (AIPS FG, {flags[-1].shape[-1]:,} rows), which is kept "
-            "but not applied: the weights do not reflect it"
+            f"{path} has a flag table ({flags[-1].name}, {flags[-1].shape[-1]:,} rows), which is "
+            "kept but not applied: the weights do not reflect it"
         )
+
+
+def warn_of_pieces(hdus: Sequence[HDU], path: str) -> None:
+    """AIPS can split a data set over files, each of which looks whole."""
+    text = " ".join(line for hdu in hdus for line in hdu.history)
+    pieces = re.findall(r"NPIECE\s*=\s*(\d{1,9})", text)
+    if pieces and int(pieces[-1]) > 1:
+        warn(f"{path} is one of {int(pieces[-1])} pieces of a data set; convert them together")

@@ -11,7 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from elfs.arrays import Array
-from elfs.devices import Device
+from elfs.devices import Device, MemoryDevice
 from elfs.errors import CorruptFileError, FormatError
 from elfs.storage.container import LARGEST_HEADER
 
@@ -34,15 +34,16 @@ def padded(size: int) -> int:
     return -(-size // BLOCK) * BLOCK
 
 
-def decode_text(raw: bytes | str) -> str:
-    """A name from a table: up to its first NUL, in UTF-8 if it is that and else in Latin-1."""
-    if isinstance(raw, str):
-        return raw.partition("\0")[0].strip()
-    raw = raw.partition(b"\0")[0]
-    try:
-        return raw.decode().strip(" ")
-    except UnicodeDecodeError:
-        return raw.decode("latin-1").strip(" ")
+def decode_text(raw: bytes | str, keep_indent: bool = False) -> str:
+    """Text from a table: up to its first NUL, in UTF-8 if it is that and else in Latin-1."""
+    if isinstance(raw, bytes):
+        raw = raw.partition(b"\0")[0]
+        try:
+            raw = raw.decode()
+        except UnicodeDecodeError:
+            raw = raw.decode("latin-1")  # type: ignore[union-attr]
+    text = raw.partition("\0")[0].rstrip(" ")
+    return text if keep_indent else text.lstrip(" ")
 
 
 class HDU:
@@ -50,6 +51,7 @@ class HDU:
 
     def __init__(self, device: Device, start: int) -> None:
         self._device = device
+        self.path = device.name
         self.start = start
         self.raw_header = self._read_header()
         self.data_start = start + len(self.raw_header)
@@ -152,6 +154,14 @@ class HDU:
             raise self.fault(f"the column {name!r} has the wrong type")
         return column
 
+    def per_band(self, columns: dict[str, Array], name: str, bands: int) -> Array:
+        """A numeric column with a value for each IF."""
+        column = self.typed(columns, name, "iuf", many=True)
+        values = column.astype(float).reshape(len(column), -1)
+        if values.shape[1] < bands:
+            raise self.fault(f"{values.shape[1]} IFs are described, but the data have {bands}")
+        return values[:, :bands]
+
     def fault(self, problem: str) -> FormatError:
         """The error for something wrong in this HDU."""
         place = (
@@ -177,6 +187,12 @@ def read_hdus(device: Device) -> list[HDU]:
         hdus.append(hdu)
         start = hdu.data_start + padded(hdu.data_size)
     return hdus
+
+
+def stored_hdus(extensions: bytes, name: str) -> list[HDU]:
+    """The HDUs of stored extensions."""
+    primary = fits.PrimaryHDU().header.tostring().encode()
+    return read_hdus(MemoryDevice(primary + extensions, name))[1:]
 
 
 def without_data(primary_header: bytes, extensions: bytes) -> Any:

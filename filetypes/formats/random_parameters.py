@@ -1,12 +1,15 @@
 """The random parameters that precede each row's data, and the fields that they become."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from elfs.arrays import Array, DType
+from elfs.arrays import Array
+from elfs.formats import ReadOptions, unstorable
+from elfs.records.layout import MOST_FIELDS
+from filetypes.formats.fits_columns import Column
 from filetypes.formats.fits_hdus import HDU
 from filetypes.interferometry import baselines
 
@@ -20,39 +23,47 @@ _RESERVED = {"vis", "weight", "pol", "polarization", "antenna", "if", "channel",
 
 
 class _Part(NamedTuple):
-    """One column of a parameter. Columns of the same name are summed."""
+    """One value of a parameter. Those of the same name are summed."""
 
-    column: int
-    scale: float
-    zero: float
+    column: Column
+    element: int = 0
+
+    def stored(self, rows: Array) -> Array:
+        return rows[self.column.key][:, self.element].astype(np.float64)
 
 
 class Parameters:
-    """Decodes the parameters of rows, given as a 2-D array of values as stored."""
+    """Decodes the parameters of rows as they are stored."""
 
-    def __init__(self, hdu: HDU, stored: DType, antennas: Collection[int]) -> None:
+    def __init__(
+        self, hdu: HDU, columns: Sequence[Column], antennas: Collection[int], options: ReadOptions
+    ) -> None:
         """`antennas` are the numbers in the antenna tables, which settle ambiguous baselines."""
         self._hdu = hdu
         self._antennas = np.array(sorted(antennas), np.int64)
-        self.count = int(hdu.number("PCOUNT", 0))
         self._parts: dict[str, list[_Part]] = {}
-        for column in range(self.count):
-            n = column + 1
-            name = hdu.text(f"PTYPE{n}").upper().lstrip("_") or f"PARAMETER{n}"
+        self.projection = "NCP" if any(c.name.upper().endswith("-NCP") for c in columns) else "SIN"
+        kept = options.kept([column.name for column in columns])
+        for column in (column for column in columns if column.name in kept):
+            if column.letter not in "BIJKED":
+                raise unstorable(hdu.path, column.name, "it is not a real number")
+            name = column.name.upper().lstrip("_") or f"PARAMETER{column.number}"
             name = name[:2] if re.fullmatch(r"(UU|VV|WW)(-.*)?", name) else name
-            part = _Part(column, hdu.number(f"PSCAL{n}", 1.0), hdu.number(f"PZERO{n}", 0.0))
-            self._parts.setdefault(name, []).append(part)
+            for at in range(min(column.repeat, MOST_FIELDS + 1)):
+                own_name = f"{name}_{at + 1}" if column.repeat > 1 else name
+                self._parts.setdefault(own_name, []).append(_Part(column, at))
         self._has_antennas = "ANTENNA1" in self._parts and "ANTENNA2" in self._parts
         for name in ("UU", "VV", "WW", "DATE", *([] if self._has_antennas else ["BASELINE"])):
             if name not in self._parts:
                 raise hdu.fault(f"the random parameter {name} is missing")
-        self._is_float32 = stored.kind == "f" and stored.itemsize == 4
         self.types: dict[str, str] = {"time": "f8", "baseline": "i4", "ant1": "i2", "ant2": "i2"}
         """The type of each field that comes from parameters."""
         self.types |= {"subarray": "i2", "source": "i2", "freqsel": "i2"}
         self.types["inttim"] = self._exact_type("INTTIM")
         for axis in "uvw":
-            is_single = self._is_float32 and len(self._parts[2 * axis.upper()]) == 1
+            is_single = [part.column.stored.base for part in self._parts[2 * axis.upper()]] == [
+                ">f4"
+            ]
             self.types[axis] = "f4" if is_single else "f8"
         self._others: dict[str, str] = {}
         for name in self._parts:
@@ -81,8 +92,8 @@ class Parameters:
     def days_since(self, rows: Array, reference_jd: float) -> Array:
         """Sums days and fractions apart, as a float64 Julian date is good to only 40 us."""
         days, fractions = np.full(len(rows), -reference_jd), np.zeros(len(rows))
-        for column, scale, zero in self._parts["DATE"]:
-            values = rows[:, column].astype(np.float64) * scale
+        for part in self._parts["DATE"]:
+            values, zero = part.stored(rows) * part.column.scale, part.column.zero
             whole = np.floor(values)
             days += whole + zero // 1
             fractions += values - whole + zero % 1
@@ -90,14 +101,20 @@ class Parameters:
         return days
 
     def _exact_type(self, name: str) -> str:
-        parts = self._parts.get(name, [])
-        is_plain = self._is_float32 and [part[1:] for part in parts] == [(1, 0)]
-        return "f4" if is_plain or not parts else "f8"
+        columns = [part.column for part in self._parts.get(name, [])]
+        if len(columns) != 1 or (columns[0].scale, columns[0].zero) != (1, 0):
+            return "f8" if columns else "f4"
+        stored = columns[0].stored.base
+        return (
+            "f8"
+            if stored.itemsize == 8 or (name == "INTTIM" and stored.kind != "f")
+            else stored.str[1:]
+        )
 
     def _value(self, rows: Array, name: str) -> Array:
         total = None
-        for column, scale, zero in self._parts.get(name, []):
-            values = rows[:, column].astype(np.float64)
+        for part in self._parts.get(name, []):
+            values, (scale, zero) = part.stored(rows), part.column[-2:]
             if (scale, zero) != (1, 0):
                 values = values * scale + zero
             total = values if total is None else total + values

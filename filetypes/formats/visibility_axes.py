@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elfs.arrays import Array
+from elfs.records.layout import LARGEST_RECORD
 from filetypes.formats.fits_hdus import HDU
 
 _WANTED = ("STOKES", "IF", "FREQ", "COMPLEX")
@@ -35,7 +36,7 @@ class DataAxes:
         if "IF" not in names and len(unnamed) == 1:
             names[unnamed[0]] = "IF"
         for at, (name, axis) in enumerate(zip(names, axes, strict=True)):
-            if axis.length != 1 and (name not in _WANTED or name in names[:at] or not axis.length):
+            if axis.length != 1 and (name not in _WANTED or name in names[:at] or axis.length < 1):
                 raise hdu.fault(f"the data axis {name!r} of length {axis.length} is not supported")
         if "COMPLEX" not in names:
             raise hdu.fault("there is no COMPLEX axis, so the data are not visibilities")
@@ -48,10 +49,17 @@ class DataAxes:
             raise hdu.fault(f"the COMPLEX axis has length {self.parts}; only 2 and 3 are supported")
         self.size = math.prod(axis.length for axis in axes)
         """The values in a row."""
+        if self.size > LARGEST_RECORD or self._found["STOKES"].length > 256:
+            raise hdu.fault("a row is larger than the limit")
         self._stored = sorted(_WANTED, key=lambda name: -names.index(name) if name in names else 0)
         self.polarizations = np.rint(self._found["STOKES"].values())
         if np.abs(self.polarizations).max() > 127:
             raise hdu.fault("the STOKES axis holds no polarization codes")
+        self.phase_centre = [
+            axes[names.index(n)].value if n in names else 0.0 for n in ("RA", "DEC")
+        ]
+        self.signature = self.polarizations.tolist(), self.spectrum
+        """What all the tables of one file must share."""
 
     @property
     def parts(self) -> int:

@@ -1,19 +1,20 @@
 """Writes a simulated observation, of any size, as UVFITS."""
 
-import io
 import math
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, cast
 
 import numpy as np
-from astropy.io import fits
 
 from elfs.arrays import Array, as_bytes
 from elfs.devices import Path
 from elfs.devices.draft import Draft
+from elfs.devices.stream import DeviceStream
 from elfs.errors import ArgumentError
 from elfs.resources import MIB, whole_number
-from filetypes.formats.fits_hdus import BLOCK, padded
+from filetypes.formats.fits_writer import pad, write_small_table
 from filetypes.formats.random_parameters import LIGHT_SPEED
+from filetypes.formats.uvfits_tables import write_frequencies
+from filetypes.formats.uvfits_writer import groups_header
 from filetypes.interferometry.baselines import encode
 
 _LATITUDE, _LONGITUDE = math.radians(34.0787), math.radians(-107.6184)
@@ -65,16 +66,13 @@ def simulate_uvfits(
     random = np.random.default_rng(seed)
     step = max(1, 2 * MIB // (observation.baselines * channels * polarizations * 12))
     with Draft(path, overwrite) as draft:
-
-        def append(data: Array | bytes) -> None:
-            raw = np.frombuffer(data, np.uint8) if isinstance(data, bytes) else as_bytes(data)
-            draft.write(draft.size(), raw)
-
-        append(observation.header().tostring().encode())
+        stream = cast(BinaryIO, DeviceStream(draft))
+        stream.write(observation.header())
         for first in range(0, times, step):
-            append(observation.rows(np.arange(first, min(first + step, times)), random))
-        append(bytes(padded(draft.size()) - draft.size()))
-        append(observation.tables())
+            rows = observation.rows(np.arange(first, min(first + step, times)), random)
+            stream.write(as_bytes(rows).data)
+        pad(stream)
+        observation.write_tables(stream)
         draft.publish()
     return times * observation.baselines * polarizations
 
@@ -134,7 +132,7 @@ class _Observation:
         data[..., 2] = np.where(data[..., 2] > 2.326 * _NOISE, -1, 1) / _NOISE**2
         return data
 
-    def header(self) -> Any:
+    def header(self) -> bytes:
         """The primary header."""
         axes = [
             ("COMPLEX", 3, 1.0, 1.0),
@@ -144,56 +142,42 @@ class _Observation:
             ("RA", 1, 0.0, 1.0),
             ("DEC", 1, 0.0, 1.0),
         ]
-        cards: dict[str, Any] = {"SIMPLE": True, "BITPIX": -32, "NAXIS": 7, "NAXIS1": 0}
-        cards |= {f"NAXIS{n}": axis[1] for n, axis in enumerate(axes, 2)}
-        cards |= {"EXTEND": True, "GROUPS": True, "PCOUNT": len(_PARAMETERS)}
-        cards |= {"GCOUNT": self._times * self.baselines, "OBJECT": "MULTI", "TELESCOP": "VLA"}
-        cards |= {"INSTRUME": "VLA", "DATE-OBS": _DATE, "EPOCH": 2000.0, "BUNIT": "JY"}
-        for n, (name, _, value, step) in enumerate(axes, 2):
-            cards |= {f"CTYPE{n}": name, f"CRVAL{n}": value, f"CDELT{n}": step, f"CRPIX{n}": 1.0}
-        for n, name in enumerate(_PARAMETERS, 1):
-            zero = _MIDNIGHT_JD if n == _PARAMETERS.index("DATE") + 1 else 0.0
-            cards |= {f"PTYPE{n}": name, f"PSCAL{n}": 1.0, f"PZERO{n}": zero}
-        return fits.Header([*cards.items(), ("HISTORY", "Simulated by ELFS; not real sky data.")])
+        parameters = [(name, 1.0, 0.0) for name in _PARAMETERS]
+        parameters[_PARAMETERS.index("DATE")] = ("DATE", 1.0, _MIDNIGHT_JD)
+        cards = {"OBJECT": "MULTI", "TELESCOP": "VLA", "INSTRUME": "VLA", "DATE-OBS": _DATE}
+        rows, history = self._times * self.baselines, ["Simulated by ELFS; not real sky data."]
+        return groups_header(
+            4, axes, parameters, rows, {**cards, "EPOCH": 2000.0, "BUNIT": "JY"}, history
+        )
 
-    def tables(self) -> bytes:
+    def write_tables(self, stream: BinaryIO) -> None:
         """The antenna, frequency and source tables."""
-        numbers = np.arange(1, len(self._positions) + 1)
-        stations: list[Any] = [("ANNAME", "8A", [f"VA{number:02}" for number in numbers])]
-        stations += [("STABXYZ", "3D", self._positions), ("NOSTA", "J", numbers)]
-        stations += [("MNTSTA", "J", 0), ("STAXOF", "E", 0), ("POLTYA", "A", "R")]
-        stations += [("POLAA", "E", 0), ("POLTYB", "A", "L"), ("POLAB", "E", 0)]
+        numbers = np.arange(1, len(self._positions) + 1, dtype=np.int32)
+        stations = {"ANNAME": np.array([f"VA{number:02}" for number in numbers], "S8")}
+        stations |= {"STABXYZ": self._positions, "NOSTA": numbers, "MNTSTA": 0 * numbers}
+        stations |= dict.fromkeys(("STAXOF", "POLAA", "POLAB"), np.zeros(len(numbers), np.float32))
+        stations |= {"POLTYA": np.full(len(numbers), b"R"), "POLTYB": np.full(len(numbers), b"L")}
         array: dict[str, Any] = dict(
             zip(("ARRAYX", "ARRAYY", "ARRAYZ"), _ARRAY_CENTRE, strict=True)
         )
         array |= {"ARRNAM": "VLA", "FRAME": "ITRF", "XYZHAND": "RIGHT", "FREQ": _FREQUENCY}
         array |= {"RDATE": _DATE, "GSTIA0": _SIDEREAL_DEGREES_AT_MIDNIGHT, "TIMSYS": "UTC"}
         array |= {"DEGPDY": _DEGREES_PER_DAY, "UT1UTC": 0.0, "DATUTC": 0.0}
-        setup: list[Any] = [("FRQSEL", "J", [1]), ("IF FREQ", "D", 0), ("SIDEBAND", "J", 1)]
-        setup += [("CH WIDTH", "E", _CHANNEL_WIDTH)]
-        setup += [("TOTAL BANDWIDTH", "E", _CHANNEL_WIDTH * self._channels)]
-        names, ra, dec, _ = zip(*_FIELDS, strict=True)
-        fields: list[Any] = [
-            ("ID. NO.", "J", [1, 2, 3]),
-            ("SOURCE", "16A", names),
-            ("QUAL", "J", 0),
-        ]
-        fields += [("RAEPO", "D", ra), ("DECEPO", "D", dec), ("EPOCH", "D", 2000.0)]
-        fields += [("RAAPP", "D", ra), ("DECAPP", "D", dec), ("PMRA", "D", 0), ("PMDEC", "D", 0)]
-        tables = _table("AIPS AN", stations, **array), _table("AIPS FQ", setup)
-        return b"".join([*tables, _table("AIPS SU", fields)])
-
-
-def _table(name: str, columns: list[Any], **keywords: Any) -> bytes:
-    rows = len(columns[0][2])
-    table = fits.BinTableHDU.from_columns(
-        [
-            fits.Column(title, form, array=np.array(values if np.ndim(values) else [values] * rows))
-            for title, form, values in columns
-        ],
-        fits.Header([*keywords.items(), ("NO_IF", 1), ("EXTVER", 1)]),
-        name=name,
-    )
-    buffer = io.BytesIO()
-    fits.HDUList([fits.PrimaryHDU(), table]).writeto(buffer)
-    return buffer.getvalue()[BLOCK:]
+        write_small_table(stream, stations, array | {"NO_IF": 1, "EXTNAME": "AIPS AN", "EXTVER": 1})
+        setup = np.array([_FREQUENCY]), np.array([_CHANNEL_WIDTH])
+        write_frequencies(stream, {1: setup}, _FREQUENCY, self._channels)
+        ra, dec = np.array([(one.ra, one.dec) for one in _FIELDS]).T
+        fields = {"ID. NO.": np.array([1, 2, 3], np.int32), "QUAL": np.zeros(3, np.int32)}
+        fields |= {
+            "SOURCE": np.array([one.name for one in _FIELDS], "S16"),
+            "EPOCH": np.full(3, 2000.0),
+        }
+        fields |= {
+            "RAEPO": ra,
+            "DECEPO": dec,
+            "RAAPP": ra,
+            "DECAPP": dec,
+            "PMRA": 0 * ra,
+            "PMDEC": 0 * ra,
+        }
+        write_small_table(stream, fields, {"NO_IF": 1, "EXTNAME": "AIPS SU", "EXTVER": 1})

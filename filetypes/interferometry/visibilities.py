@@ -9,14 +9,14 @@ import numpy as np
 
 from elfs.arrays import Array, DType, names_of
 from elfs.errors import ArgumentError, ELFSWarning
-from elfs.intervals import Intervals
 from elfs.keys import Key
 from elfs.record_file import RecordFile
-from elfs.records.projection import Derived
+from elfs.records.projection import Derived, Quantity
 from elfs.selection import Selection
 from elfs.storage.container import ATTACHED
 from filetypes.interferometry import keys
 from filetypes.interferometry.baselines import first_antenna, second_antenna
+from filetypes.interferometry.tunings import Tunings
 
 
 def fits_tables(observation: int) -> tuple[str, str]:
@@ -70,13 +70,24 @@ class VisibilityFile(RecordFile):
             raise ArgumentError(f"{self.path} holds no FITS tables for observation {observation}")
         return without_data(*map(self.container.blob, names))
 
+    def side_hdus(self, observation: int) -> list[Any]:
+        """An observation's extensions, for our own lenient reader."""
+        from filetypes.formats.fits_hdus import stored_hdus
+
+        name = fits_tables(observation)[1]
+        return (
+            stored_hdus(self.container.blob(name), self.path)
+            if self.container.has_table(name)
+            else []
+        )
+
     def describe(self) -> dict[str, str]:
         from filetypes.interferometry.summary import summarize
 
         if self.header.get("convention") is None:
             return super().describe()
         times = self.placement.extent("time")
-        return summarize(self.header, times, self.values_of("baseline"), self._setups)
+        return summarize(self.header, times, self.values_of("baseline"), self._tunings.setups)
 
     def define_keys(self) -> dict[str, Key]:
         plain = super().define_keys()
@@ -106,7 +117,9 @@ class VisibilityFile(RecordFile):
             chosen = self.choose("baseline", np.logical_or(*antennas.contains(ends)))
             selection = selection.without("antenna").narrowed("baseline", chosen)
         if "frequency" in selection.conditions:
-            selection = self._trim_to_frequencies(selection)
+            unthinned = selection._replace(strides={})
+            kept = np.ix_(*(self.kept_indices(name, unthinned) for name in ("if", "channel")))
+            selection = self._tunings.trim(selection, kept)
         for dimension in self.dimensions.keys() & selection.conditions.keys():
             if not len(self.kept_indices(dimension, selection)):
                 ifs, channels = self.dtype["vis"].shape
@@ -126,49 +139,28 @@ class VisibilityFile(RecordFile):
             return super().coordinates(name, selection)
         selection = self.refine(selection)
         kept = np.ix_(self.kept_indices("if", selection), self.kept_indices("channel", selection))
-        setups = self._setups_in(selection) or {0: next(iter(self._setups.values()))}
-        first, *others = (grid[kept] for grid in setups.values())
-        if any(not np.array_equal(first, other) for other in others):
-            raise ArgumentError(
-                f"the setups {list(setups)} have different frequencies; "
-                "choose one with set('freqsel', ...)"
-            )
-        return np.asarray(first)
+        return self._tunings.frequencies(selection, kept)
 
     @cached_property
-    def _setups(self) -> dict[int, Array]:
-        """The frequency of each IF and channel, for each `freqsel`."""
-        channels = np.arange(self.dimensions["channel"])
+    def _tunings(self) -> Tunings:
+        return Tunings(self.header, self.dtype, self.path)
+
+    def quantities(self) -> dict[str, Quantity]:
+        def unflagged(batch: Array, values: Array) -> Array:
+            return np.where(batch["weight"] > 0, values, np.nan)
+
+        unit = self.units.get("vis")
+        amplitude = f"amplitude ({unit})" if unit else "amplitude"
         return {
-            setup["number"]: np.c_[setup["first_channel"]]
-            + np.c_[setup["channel_width"]] * channels
-            for setup in self.header.get("setups", [])
+            "amp": Quantity(amplitude, ("vis", "weight"), lambda b: unflagged(b, np.abs(b["vis"]))),
+            "phase": Quantity(
+                "phase (deg)", ("vis", "weight"), lambda b: unflagged(b, np.angle(b["vis"], True))
+            ),
+            "uvdist": Quantity("uv distance (m)", ("u", "v"), lambda b: np.hypot(b["u"], b["v"])),
         }
 
-    def _setups_in(self, selection: Selection) -> dict[int, Array]:
-        if not self._setups:
-            raise ArgumentError(f"the header of {self.path} gives no frequencies")
-        if "freqsel" not in selection.conditions:
-            return self._setups
-        numbers = np.array(list(self._setups), self.dtype["freqsel"])
-        allowed = numbers[selection.conditions["freqsel"].contains(numbers)]
-        return {number: self._setups[number] for number in allowed.tolist()}
-
-    def _trim_to_frequencies(self, selection: Selection) -> Selection:
-        """Keep each setup, IF and channel in which some frequency matches."""
-        wanted = selection.conditions["frequency"]
-        selection = selection.without("frequency")
-        candidates = np.zeros(self.dtype["vis"].shape, bool)
-        unthinned = selection._replace(strides={})
-        candidates[np.ix_(*(self.kept_indices(d, unthinned) for d in ("if", "channel")))] = True
-        matches = {
-            n: wanted.contains(grid) & candidates for n, grid in self._setups_in(selection).items()
-        }
-        if len(self._setups) > 1:
-            numbers = np.array([number for number, cells in matches.items() if cells.any()], int)
-            selection = selection.narrowed("freqsel", Intervals.of_values(numbers))
-        cells = np.any([np.zeros_like(candidates), *matches.values()], axis=0)
-        for dimension, across in (("if", 1), ("channel", 0)):
-            indices = cells.any(axis=across).nonzero()[0]
-            selection = selection.narrowed(dimension, Intervals.of_values(indices))
-        return selection
+    @property
+    def units(self) -> dict[str, str]:
+        flux = str(self.header.get("fits", {}).get("BUNIT", "")).strip()
+        usual = {"time": "d", "inttim": "s", "u": "m", "v": "m", "w": "m"}
+        return usual | ({"vis": "Jy"} if flux.upper() == "JY" else {}) | super().units

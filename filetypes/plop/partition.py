@@ -17,6 +17,7 @@ from filetypes.plop import splitting
 from filetypes.plop.split_tree import SplitTree, fit_limits, slice_type
 
 if TYPE_CHECKING:
+    from elfs.records.distribution import Distribution
     from elfs.records.survey import Survey
     from elfs.storage.writer import ContainerWriter
 
@@ -51,19 +52,8 @@ class Partition(Placement):
 
     @classmethod
     def fit(cls, survey: Survey, capacity: int) -> Self:
-        """Give each axis an equal share of the splitting, starting with those of fewest values."""
         found = survey.distributions
-        values = {axis: len(found[axis].counted()[0]) for axis in found}
-        limits: dict[str, Array] = {}
-        room = float(max(1, len(survey.source) // max(1, int(capacity * splitting.FILL))))
-        for axis in sorted(found, key=values.__getitem__):
-            slices = max(1, round(room ** (1 / (len(found) - len(limits)))))
-            if not found[axis].is_complete:
-                slices = min(slices, values[axis] // _FEWEST_SAMPLES_PER_SLICE)
-            elif values[axis] <= min(max(_FEW_VALUES, _WORTH_A_SLICE_EACH * slices), 2 * room):
-                slices = values[axis]
-            limits[axis] = fit_limits(found[axis], slices)
-            room /= len(limits[axis])
+        limits = share_out(found, len(survey.source), capacity)
         # After the main axis, those with fewer slices come first, which makes for longer reads.
         main, *others = found
         nesting = [main, *sorted(others, key=lambda axis: len(limits[axis]))]
@@ -221,6 +211,22 @@ class Partition(Placement):
                 for edge in span.edges:
                     inside[(slice(None),) * position + (edge,)] = False
         return buckets, inside
+
+
+def share_out(found: Mapping[str, Distribution], records: int, capacity: int) -> dict[str, Array]:
+    """The limits of each axis's slices: an equal share of the splitting, fewest values first."""
+    values = {axis: len(found[axis].counted()[0]) for axis in found}
+    limits: dict[str, Array] = {}
+    room = float(max(1, records // max(1, int(capacity * splitting.FILL))))
+    for axis in sorted(found, key=values.__getitem__):
+        slices = max(1, round(room ** (1 / (len(found) - len(limits)))))
+        if not found[axis].is_complete:
+            slices = min(slices, values[axis] // _FEWEST_SAMPLES_PER_SLICE)
+        elif values[axis] <= min(max(_FEW_VALUES, _WORTH_A_SLICE_EACH * slices), 2 * room):
+            slices = values[axis]
+        limits[axis] = fit_limits(found[axis], slices)
+        room /= len(limits[axis])
+    return limits
 
 
 def _numbers(slices: Sequence[int], stride: int = 1, first: int = 0) -> Array:

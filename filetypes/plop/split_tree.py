@@ -59,7 +59,7 @@ class SplitTree:
     @property
     def counts(self) -> Array:
         """The records in each slice."""
-        return self.rows["count"][self.numbers]
+        return self.rows["count"].take(self.numbers)
 
     def add(self, rows: Array) -> None:
         """Add empty slices."""

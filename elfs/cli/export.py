@@ -1,0 +1,37 @@
+"""`elfs export`."""
+
+import argparse
+import os
+
+import elfs
+from elfs.cli import options as shared
+from elfs.cli.terminal import progress_bar, say
+from elfs.resources import format_size
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file")
+    parser.add_argument(
+        "output", help="a name ending in .uvfits, .fits, .parquet, .csv, .tsv or .npy"
+    )
+    parser.add_argument("--format", help="default: from the output's name")
+    shared.add_window(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    with elfs.open(options.file, **shared.resources(options)) as file:
+        save(shared.window(file, options), options)
+
+
+def save(window: elfs.QueryWindow, options: argparse.Namespace) -> None:
+    """Export a window, and say so."""
+    with progress_bar() as progress:
+        elfs.export(
+            window.prefetch(),
+            options.output,
+            format=options.format,
+            overwrite=options.overwrite,
+            progress=progress,
+        )
+    size = format_size(os.path.getsize(options.output))
+    say(f"wrote {window.count_points():,} records to {options.output} ({size})")

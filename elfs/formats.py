@@ -1,0 +1,120 @@
+"""The registry of formats that data is converted from and exported to."""
+
+from collections.abc import Collection, Iterator
+from typing import Any, BinaryIO, ClassVar, Protocol, Self
+
+import attrs
+
+from elfs.arrays import Array, DType
+from elfs.devices import Device
+from elfs.errors import ArgumentError, FormatError
+from elfs.file import File
+from elfs.keys import suggest
+from elfs.resources import Progress, Resources, no_progress
+from elfs.selection import Selection
+
+
+class Window(Protocol):
+    """What exporting, plotting and changing records need of a `QueryWindow`."""
+
+    file: File
+
+    @property
+    def dtype(self) -> DType: ...
+
+    @property
+    def stats(self) -> Any: ...
+
+    def __iter__(self) -> Iterator[Array]: ...
+
+    def columns(self, *names: str) -> Self: ...
+
+    def count_points(self) -> int: ...
+
+    def selection(self, allow_step: bool = False) -> Selection: ...
+
+
+@attrs.frozen
+class ReadOptions:
+    """What the user said about a source, and what reading it may use."""
+
+    resources: Resources
+    progress: Progress
+    folder: str | None = None
+    """Where temporary files go."""
+
+    hdu: int | str | None = None
+    exclude: Collection[str] = ()
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+
+    def kept(self, names: Collection[str]) -> list[str]:
+        """The names that are not excluded."""
+        folded = {name.casefold() for name in names}
+        for name in self.exclude:
+            if name.casefold() not in folded:
+                raise ArgumentError(f"no column is named {name!r}; {suggest(name, names)}")
+        dropped = {name if name in names else name.casefold() for name in self.exclude}
+        return [
+            name
+            for name in names
+            if name not in dropped and name.casefold() not in dropped - set(names)
+        ]
+
+
+def unstorable(source: str, column: str, reason: str) -> FormatError:
+    """The error for a column that has no place in a record."""
+    return FormatError(
+        f"{source}: column {column!r} cannot be stored, as {reason}; leave it out with "
+        f"--exclude {column!r} (in Python, exclude=[{column!r}])"
+    )
+
+
+class Format:
+    """Defining a subclass with a `name` registers it. It may read, write or both.
+
+    Sources are recognised by content, and an application's formats are asked before the built-in
+    ones. Targets are recognised by suffix.
+    """
+
+    name: ClassVar[str]
+    suffixes: ClassVar[tuple[str, ...]] = ()
+    """The endings of the files that `write` makes."""
+
+    is_built_in: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            _formats[cls.name] = cls
+
+    def recognises(self, start: bytes) -> bool:
+        """Whether a file that starts so (up to 64 KiB, after gunzip) is of this format."""
+        return False
+
+    def read(self, device: Device, options: ReadOptions) -> Any:
+        """The records: a structured array, an iterable of them, or a `Source`."""
+        raise NotImplementedError
+
+    def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:
+        """Write the window's records."""
+        raise ArgumentError(f"the format {self.name!r} can be read, but not written")
+
+
+_formats: dict[str, type[Format]] = {}
+
+
+def known_formats() -> dict[str, Format]:
+    """All formats by name, in the order in which they are asked."""
+    ordered = sorted(_formats.values(), key=lambda one: one.is_built_in)
+    return {one.name: one() for one in ordered}
+
+
+def reported(window: Window, progress: Progress, stage: str = "Writing") -> Iterator[Array]:
+    """The window's batches, with progress."""
+    total, done = 0 if progress is no_progress else window.count_points(), 0
+    for batch in window:
+        yield batch
+        done += len(batch)
+        progress(stage, done, total)

@@ -1,0 +1,51 @@
+"""`elfs.export`: from a window to a file in another format."""
+
+import io
+import os
+from typing import BinaryIO, cast
+
+from elfs.devices import Path
+from elfs.devices.draft import Draft
+from elfs.devices.stream import DeviceStream
+from elfs.errors import ArgumentError
+from elfs.formats import Window, known_formats
+from elfs.resources import Progress, progress_or_none
+from filetypes.formats import built_in  # noqa: F401
+
+
+def export(
+    window: Window,
+    target: Path | BinaryIO,
+    *,
+    format: str | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> None:
+    """Stream a window to a file, which appears whole or not at all, or to a binary stream.
+
+    `format` is "uvfits", "fits", "parquet", "csv", "tsv" or "npy", by default from the suffix.
+    """
+    if not hasattr(window, "selection"):
+        raise ArgumentError(f"expected a QueryWindow, not a {type(window).__name__}")
+    name = os.fspath(target) if isinstance(target, str | os.PathLike) else ""
+    formats = {key: one for key, one in known_formats().items() if one.suffixes}
+    implied = next(
+        (key for key, one in formats.items() if name.lower().endswith(one.suffixes)), None
+    )
+    chosen = format or implied
+    if chosen not in formats:
+        raise ArgumentError(
+            f"cannot tell how to write {format or name!r}; the formats are {', '.join(formats)}"
+        )
+    if implied not in (None, chosen) and {implied, chosen} != {"fits", "uvfits"}:
+        raise ArgumentError(f"the format {chosen} contradicts the name {name}")
+    if not name:
+        formats[chosen].write(window, cast(BinaryIO, target), progress_or_none(progress))
+        return
+    source = window.file.container.device.path
+    if os.path.exists(name) and os.path.exists(source) and os.path.samefile(name, source):
+        raise ArgumentError(f"{name} is the file being queried")
+    with Draft(name, overwrite) as draft:
+        with io.BufferedWriter(DeviceStream(draft)) as stream:
+            formats[chosen].write(window, stream, progress_or_none(progress))
+        draft.publish()

@@ -1,0 +1,175 @@
+"""The formats that come with ELFS. Each imports its libraries only when it is used."""
+
+import copy
+import io
+from typing import Any, BinaryIO
+
+from elfs.arrays import names_of
+from elfs.devices import Device
+from elfs.devices.stream import DeviceStream
+from elfs.errors import ArgumentError, FormatError
+from elfs.extras import require
+from elfs.formats import Format, ReadOptions, Window, reported
+from elfs.resources import Progress
+from filetypes.formats import csv_dialect, npy
+from filetypes.formats.csv_writer import write_csv
+
+
+class _BuiltIn(Format):
+    is_built_in = True
+
+
+class Fits(_BuiltIn):
+    """Reads visibilities in any form, and tables. Writes a binary table."""
+
+    name = "fits"
+    suffixes = (".fits", ".fit")
+
+    def recognises(self, start: bytes) -> bool:
+        return start.startswith(b"SIMPLE  =")
+
+    def read(self, device: Device, options: ReadOptions) -> Any:
+        from filetypes.formats.fits_source import fits_source
+
+        return fits_source(device, options)
+
+    def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:
+        from filetypes.formats import fits_writer
+
+        dtype, header = window.dtype, window.file.header
+        if len(names_of(dtype)) > 999:
+            raise ArgumentError("a FITS table holds at most 999 columns")
+        widths = {name: 1 for name in names_of(dtype) if dtype[name].base.kind in "SUM"}
+        for batch in copy.copy(window).columns(*widths) if widths else ():
+            widths = {
+                n: max(width, fits_writer.text_width(batch[n])) for n, width in widths.items()
+            }
+        stream.write(
+            fits_writer.header_bytes({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True})
+        )
+        keywords = fits_writer.descriptive(header.get("fits", {}))
+        keywords |= {"JDREF": header["reference_jd"]} if "reference_jd" in header else {}
+        batches, file = reported(window, progress), window.file
+        fits_writer.write_table(stream, batches, dtype, widths, keywords, file.units, file.nulls)
+
+
+class UVFITS(_BuiltIn):
+    """Writes random groups."""
+
+    name = "uvfits"
+    suffixes = (".uvfits", ".uvf")
+
+    def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:
+        from filetypes.formats.uvfits_writer import UVFITSWriter
+
+        UVFITSWriter(window).write(stream, progress)
+
+
+class Parquet(_BuiltIn):
+    """Through pyarrow."""
+
+    name = "parquet"
+    suffixes = (".parquet", ".pq")
+
+    def recognises(self, start: bytes) -> bool:
+        return start.startswith(b"PAR1\x15")
+
+    def read(self, device: Device, options: ReadOptions) -> Any:
+        from filetypes.formats.arrow_source import arrow_source, pyarrow
+
+        try:
+            reader = require("pyarrow.parquet", "arrow").ParquetFile(
+                DeviceStream(device), buffer_size=1 << 16, pre_buffer=False
+            )
+            groups = [reader.metadata.row_group(n) for n in range(reader.num_row_groups)]
+            width = sum(group.total_byte_size for group in groups) // max(
+                1, reader.metadata.num_rows
+            )
+            rows = max(1, options.resources.batch_bytes // max(width, 8 * len(reader.schema)))
+            batches = reader.iter_batches(rows, use_threads=False)
+            return arrow_source(reader.schema_arrow, batches, device.name, options)
+        except (pyarrow.ArrowException, OSError, UnicodeError) as error:
+            if getattr(error, "errno", None):
+                raise
+            raise FormatError(f"{device.name} is cut short or damaged: {error}") from error
+
+    def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:
+        pyarrow, parquet = require("pyarrow", "arrow"), require("pyarrow.parquet", "arrow")
+        reader = pyarrow.RecordBatchReader.from_stream(window)
+        total, done = window.count_points(), 0
+        with parquet.ParquetWriter(stream, reader.schema) as writer:
+            for batch in reader:
+                writer.write_batch(batch)
+                done += len(batch)
+                progress("Writing", done, total)
+
+
+class Arrow(_BuiltIn):
+    """Reads Arrow's own files (Feather) and streams."""
+
+    name = "arrow"
+
+    def recognises(self, start: bytes) -> bool:
+        return start.startswith((b"ARROW1\0\0", b"\xff\xff\xff\xff"))
+
+    def read(self, device: Device, options: ReadOptions) -> Any:
+        from filetypes.formats.arrow_source import arrow_source, pyarrow
+
+        stream = io.BufferedReader(DeviceStream(device))
+        try:
+            if device.read(0, 4) == b"ARRO":
+                reader = pyarrow.ipc.open_file(stream)
+                batches = map(reader.get_batch, range(reader.num_record_batches))
+            else:
+                batches = reader = pyarrow.ipc.open_stream(stream)
+            return arrow_source(reader.schema, batches, device.name, options)
+        except (pyarrow.ArrowException, OSError) as error:
+            if getattr(error, "errno", None):
+                raise
+            raise FormatError(f"{device.name} is cut short or damaged: {error}") from error
+
+
+class Npy(_BuiltIn):
+    """NumPy's format."""
+
+    name = "npy"
+    suffixes = (".npy",)
+
+    def recognises(self, start: bytes) -> bool:
+        return start.startswith(npy.MAGIC)
+
+    def read(self, device: Device, options: ReadOptions) -> Any:
+        return npy.npy_source(device, options)
+
+    def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:
+        npy.write_npy(reported(window, progress), window.dtype, stream)
+
+
+class Csv(_BuiltIn):
+    """Reads any delimited text, and so is asked last."""
+
+    name = "csv"
+    suffixes = (".csv",)
+    delimiter = ","
+
+    def recognises(self, start: bytes) -> bool:
+        is_markup = start.lstrip()[:1] in (b"<", b"{", b"[") or start.startswith(b"%PDF")
+        return csv_dialect.looks_like_text(start) and not is_markup
+
+    def read(self, device: Device, options: ReadOptions) -> Any:
+        from filetypes.formats.csv_source import csv_source
+
+        return csv_source(device, options)
+
+    def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:
+        write_csv(
+            reported(window, progress), window.dtype, window.file.nulls, stream, self.delimiter
+        )
+
+
+class Tsv(Csv):
+    """Writes with tabs."""
+
+    name = "tsv"
+    suffixes = (".tsv",)
+    delimiter = "\t"

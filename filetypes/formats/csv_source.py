@@ -1,0 +1,132 @@
+"""Records from CSV or TSV, read twice: to learn the types of the columns, and to convert them."""
+
+import functools
+import io
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from elfs.devices import Device
+from elfs.devices.stream import DeviceStream
+from elfs.errors import ELFSWarning, FormatError
+from elfs.extras import require
+from elfs.formats import ReadOptions
+from elfs.records.sources import Source
+from elfs.resources import KIB, MIB
+from filetypes.formats.arrow_source import arrow_source, compute, pyarrow
+from filetypes.formats.csv_dialect import Dialect, sniff
+from filetypes.formats.csv_types import TextColumn, certain_point
+from filetypes.formats.naming import unique_names
+
+arrow_csv = require("pyarrow.csv", "arrow")
+
+_SNIFFED = 256 * KIB
+_BLANKS = " \t\r\n\u00a0\u200b\ufeff\x1a\0"
+
+
+def csv_source(device: Device, options: ReadOptions) -> Source:
+    """Each column gets the narrowest reading that fits every one of its cells."""
+    size = device.size()
+    dialect = sniff(device.read(0, min(size, _SNIFFED)), size <= _SNIFFED, device.name, options)
+    if any("\ufffd" in name for name in dialect.names):
+        raise _wrong_encoding(device, dialect)
+    if not dialect.has_header:
+        message = f"{device.name} has no header row, so its columns are named col1, col2 and so on"
+        warnings.warn(message, ELFSWarning, stacklevel=2)
+    columns = [TextColumn(name, options) for name in unique_names(dialect.names)]
+    wanted = options.kept([column.name for column in columns])
+    for cells in _cells(device, dialect, options, "Finding types"):
+        for column, some in zip(columns, cells, strict=True):
+            if column.name in wanted:
+                column.observe(some)
+    # A trailing delimiter makes a column with neither a name nor values.
+    kept = [at for at, one in enumerate(columns) if dialect.names[at] or not one.is_empty]
+    point = certain_point(columns)
+    for column in columns:
+        if not column.is_empty:
+            column.settle(point, dialect.delimiter, device.name)
+
+    def convert(cells: list[Any]) -> Any:
+        arrays = [columns[at].convert(cells[at]) for at in kept]
+        return pyarrow.record_batch(arrays, [columns[at].name for at in kept])
+
+    schema = convert([pyarrow.array([], pyarrow.string())] * len(columns)).schema
+    batches = map(convert, _cells(device, dialect, options, "Reading"))
+    source = arrow_source(schema, batches, device.name, options)
+    if dialect.units:
+        message = f"{device.name}: the row below the header is taken to give units"
+        warnings.warn(f"{message}: {', '.join(dialect.units)[:80]}", ELFSWarning, stacklevel=2)
+        pairs = zip(columns, dialect.units, strict=False)
+        units = {one.name: unit for one, unit in pairs if unit.strip("-") and one.name in wanted}
+        source.header = {**source.header, "units": units}
+    return source
+
+
+class _Transcoded(io.RawIOBase):
+    """The rows of data as UTF-8, ending in a newline."""
+
+    def __init__(self, stream: DeviceStream, dialect: Dialect) -> None:
+        self._text = io.TextIOWrapper(io.BufferedReader(stream), dialect.encoding, newline="")
+        self._text.read(dialect.skip)
+        self._held = b"\n"  # So that a file with no rows is not empty.
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while len(self._held) < len(buffer) and (text := self._text.read(len(buffer))):
+            self._held += text.encode()
+        data, self._held = self._held[: len(buffer)], self._held[len(buffer) :]
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def _cells(
+    device: Device, dialect: Dialect, options: ReadOptions, stage: str
+) -> Iterator[list[Any]]:
+    """Trimmed text, column by column, without blank rows, comments or repeats of the header."""
+    names, faults = [f"{n}" for n in range(dialect.width)], []
+
+    def judge(row: Any) -> str:
+        if row.text.strip(_BLANKS + dialect.delimiter) and not row.text.startswith("#"):
+            faults.append(row)
+        return "error" if faults else "skip"
+
+    stream = DeviceStream(device)
+    block = max(MIB, options.resources.batch_bytes // 2)
+    try:
+        reader = arrow_csv.open_csv(
+            _Transcoded(stream, dialect),
+            arrow_csv.ReadOptions(use_threads=False, block_size=block, column_names=names),
+            arrow_csv.ParseOptions(
+                delimiter=dialect.delimiter, newlines_in_values=True, invalid_row_handler=judge
+            ),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.string())),
+        )
+        for batch in reader:
+            cells = [compute.utf8_trim(column, _BLANKS) for column in batch.columns]
+            blank = functools.reduce(compute.and_, [compute.equal(one, "") for one in cells])
+            same = [
+                compute.equal(one, name) for one, name in zip(cells, dialect.names, strict=True)
+            ]
+            if len(cells) > 1:
+                blank = compute.or_(blank, functools.reduce(compute.and_, same))
+            yield [column.filter(compute.invert(blank)) for column in cells]
+            options.progress(stage, stream.tell(), device.size())
+    except UnicodeError:
+        raise _wrong_encoding(device, dialect) from None
+    except pyarrow.ArrowException as error:
+        if not faults:
+            raise FormatError(f"{device.name} cannot be read as CSV: {error}") from error
+        row = faults[0]
+        raise FormatError(
+            f"{device.name}: data row {row.number} has {row.actual_columns} cells, "
+            f"not {row.expected_columns}: {row.text[:80]!r}"
+        ) from None
+
+
+def _wrong_encoding(device: Device, dialect: Dialect) -> FormatError:
+    return FormatError(
+        f"{device.name} is not in {dialect.encoding.upper()}; "
+        "name its encoding, as in --encoding cp1252 for Western European Windows"
+    )

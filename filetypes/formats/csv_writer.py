@@ -1,0 +1,64 @@
+"""Writes records as CSV."""
+
+import csv
+import io
+from collections.abc import Iterable, Mapping
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from elfs.arrays import Array, DType, names_of
+
+_CELLS_AT_ONCE = 1 << 17
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_csv(
+    batches: Iterable[Array],
+    dtype: DType,
+    nulls: Mapping[str, int],
+    stream: BinaryIO,
+    delimiter: str,
+) -> None:
+    """UTF-8, with a column for each element of an array and each part of a complex number."""
+
+    def write(rows: Iterable[Iterable[Any]]) -> None:
+        text = io.StringIO()
+        csv.writer(text, delimiter=delimiter).writerows(rows)
+        stream.write(text.getvalue().encode(errors="backslashreplace"))
+
+    titles = [title for name in names_of(dtype) for title in _titles(name, dtype[name])]
+    write([map(_defused, titles)])
+    step = max(1, _CELLS_AT_ONCE // max(1, len(titles)))
+    for batch in batches:
+        for start in range(0, len(batch), step):
+            records = batch[start : start + step]
+            columns = [one for n in names_of(dtype) for one in _columns(records[n], nulls.get(n))]
+            write(zip(*columns, strict=True))
+
+
+def _titles(name: str, field: DType) -> list[str]:
+    places = ["".join(f"_{i}" for i in index) for index in np.ndindex(field.shape)]
+    parts = ("_real", "_imag") if field.base.kind == "c" else ("",)
+    return [name + (place if len(places) > 1 else "") + part for place in places for part in parts]
+
+
+def _columns(values: Array, null: int | None) -> Any:
+    if values.dtype.kind == "c":
+        values = np.stack([values.real, values.imag], axis=-1)
+    columns = values.reshape(len(values), -1).T
+    if values.dtype.kind in "SU":
+        return [[_defused(cell) for cell in column] for column in columns.tolist()]
+    if values.dtype.kind == "V":
+        return [[cell.hex() for cell in column] for column in columns.tolist()]
+    if null is not None or values.dtype.kind in "mM":
+        is_null = np.isnat(columns) if null is None else columns == null
+        return np.where(is_null, "", columns.astype(str)).tolist()
+    is_exact = values.dtype.kind in "iu" or values.dtype == np.float64
+    return (columns if is_exact else columns.astype(str)).tolist()
+
+
+def _defused(cell: str | bytes) -> str:
+    """A leading apostrophe stops a spreadsheet from running text as a formula."""
+    text = cell if isinstance(cell, str) else cell.decode(errors="backslashreplace")
+    return f"'{text}" if text.lstrip(" ").startswith(_FORMULA_STARTS) else text

@@ -1,0 +1,79 @@
+"""NumPy's own format."""
+
+import io
+from collections.abc import Iterable
+from tokenize import TokenError
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from elfs.arrays import Array, DType, as_bytes, names_of
+from elfs.devices import Device
+from elfs.errors import CorruptFileError, FormatError
+from elfs.formats import ReadOptions, unstorable
+from elfs.records.joining import StoredSource
+from elfs.records.sources import Source
+from elfs.storage.container import LARGEST_HEADER
+
+_READ_HEADER: Any = np.lib.format.read_array_header_2_0
+
+MAGIC = b"\x93NUMPY"
+
+
+def read_header(device: Device) -> tuple[tuple[int, ...], bool, DType, int]:
+    """The shape, whether the order is Fortran's, the type, and where the data starts."""
+    start = device.read(0, 12)
+    width = 2 if start[6] == 1 else 4
+    length = int.from_bytes(start[8 : 8 + width], "little")
+    if length > min(device.size(), LARGEST_HEADER):
+        raise CorruptFileError(f"{device.name} is cut short in its header")
+    text = device.read(8 + width, length).decode("utf-8" if start[6] > 2 else "latin-1", "replace")
+    # NumPy's public reader knows only Latin-1 headers, in which other letters can be escaped.
+    escaped = text.encode("ascii", "backslashreplace")
+    try:
+        header = io.BytesIO(len(escaped).to_bytes(4, "little") + escaped)
+        shape, is_fortran, dtype = _READ_HEADER(header, len(escaped))
+    except (ValueError, TypeError, SyntaxError, TokenError) as error:
+        raise FormatError(f"{device.name} has a broken npy header ({error})") from None
+    if dtype.hasobject:
+        raise FormatError(f"{device.name} holds pickled objects, which are never loaded")
+    end = 8 + width + length + dtype.itemsize * int(np.prod(shape, dtype=object))
+    if end > device.size() or min(shape, default=0) < 0:
+        raise CorruptFileError(
+            f"{device.name} is cut short: it ends at byte {device.size():,} of {end:,}"
+        )
+    return shape, is_fortran, dtype, 8 + width + length
+
+
+def npy_source(device: Device, options: ReadOptions) -> Source:
+    """A structured array; or a plain one, whose columns are named col1, col2 and so on."""
+    shape, is_fortran, dtype, offset = read_header(device)
+    count = int(np.prod(shape))
+    if not dtype.names:
+        if len(shape) not in (1, 2) or (is_fortran and len(shape) == 2):
+            raise FormatError(f"{device.name} is neither a structured array nor a table in C order")
+        count = shape[0]
+        dtype = np.dtype([(f"col{n + 1}", dtype) for n in range(shape[1] if shape[1:] else 1)])
+    kept = options.kept(names_of(dtype))
+    for name in kept:
+        if dtype[name].base.names or dtype[name].base.char in "gG":
+            raise unstorable(device.name, name, f"it is of type {dtype[name]}")
+    return StoredSource(device, offset, count, dtype[kept])
+
+
+def write_npy(batches: Iterable[Array], dtype: DType, stream: BinaryIO) -> None:
+    """The header is written again once the length is known."""
+    stream.write(_header(dtype, 0))
+    count = 0
+    for batch in batches:
+        stream.write(as_bytes(batch).data)
+        count += len(batch)
+    stream.seek(0)
+    stream.write(_header(dtype, count))
+
+
+def _header(dtype: DType, count: int) -> bytes:
+    """Version 3.0, which allows any field name, padded to one size for every count."""
+    text = f"{{'descr': {dtype.descr!r}, 'fortran_order': False, 'shape': ({count:20},)}}".encode()
+    text += b" " * (-(len(text) + 13) % 64) + b"\n"
+    return MAGIC + b"\x03\x00" + len(text).to_bytes(4, "little") + text

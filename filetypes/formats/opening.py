@@ -1,0 +1,142 @@
+"""Turns whatever the user points at into a source of records."""
+
+import gzip
+import io
+import os
+import shutil
+import zlib
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from typing import Any
+
+import numpy as np
+
+from elfs.arrays import names_of
+from elfs.devices import Device, LocalDevice
+from elfs.devices.stream import DeviceStream
+from elfs.errors import ArgumentError, CorruptFileError, FormatError
+from elfs.formats import ReadOptions, known_formats
+from elfs.records.joining import JoinedSource
+from elfs.records.sources import Source, source_of
+from elfs.resources import KIB
+from elfs.storage.slots import MAGIC
+from filetypes.formats import built_in  # noqa: F401
+from filetypes.interferometry.joining import join_observations
+
+_OTHER_FILES = {
+    MAGIC: "already an ELFS file; `elfs compact --axes` repartitions one",
+    b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save it as CSV",
+    b"BZh": "compressed with bzip2; unpack it",
+    b"\xfd7zXZ": "compressed with xz; unpack it",
+}
+
+
+def is_path(source: Any) -> bool:
+    """Whether a source names a file."""
+    return isinstance(source, str | os.PathLike)
+
+
+def listed(sources: Any) -> list[Any]:
+    """One source or several, as a list."""
+    several = list(sources) if isinstance(sources, list | tuple) else [sources]
+    if not several:
+        raise ArgumentError("there is no source to convert")
+    return several
+
+
+def label_of(source: Any) -> str:
+    """What to call a source in a message."""
+    return os.fspath(source) if is_path(source) else f"the {type(source).__name__}"
+
+
+def open_sources(sources: Sequence[Any], options: ReadOptions, held: ExitStack) -> Source:
+    """All the records of the sources, for as long as `held` is open."""
+    parts = [held.enter_context(closing(open_source(one, options, held))) for one in sources]
+    labels = [label_of(source) for source in sources]
+    if len(parts) == 1:
+        return parts[0]
+    if all("convention" in part.header for part in parts):
+        return join_observations(parts, labels)
+    header = dict(parts[0].header)
+    for key in ("units", "nulls"):
+        merged: dict[str, Any] = {}
+        header[key] = merged
+        for part, label in zip(parts, labels, strict=True):
+            for name, value in part.header.get(key, {}).items():
+                if merged.setdefault(name, value) != value:
+                    raise ArgumentError(
+                        f"{label} gives column {name!r} other {key}: "
+                        f"{value!r}, not {merged[name]!r}"
+                    )
+    joined = JoinedSource(parts, labels, header)
+    for name in header["nulls"]:
+        if any(part.dtype[name] != joined.dtype[name] for part in parts):
+            raise ArgumentError(
+                f"column {name!r} has nulls, so its type must be the same in all sources"
+            )
+    return joined
+
+
+def open_source(source: Any, options: ReadOptions, held: ExitStack) -> Source:
+    """Files are recognised by content, since archives name them as they please."""
+    if not is_path(source):
+        return _from_object(source, options)
+    device: Device = held.enter_context(LocalDevice.open(source))
+    if _start_of(device).startswith(b"\x1f\x8b"):
+        device = held.enter_context(_gunzip(device, options))
+    start = _start_of(device)
+    for magic, meaning in _OTHER_FILES.items():
+        if start.startswith(magic) and (magic != b"BZh" or start[4:10] == b"1AY&SY"):
+            raise FormatError(f"{device.name} is {meaning}")
+    for one in known_formats().values():
+        if start and one.recognises(start):
+            if options.hdu is not None and one.name != "fits":
+                raise ArgumentError(f"{device.name} is not FITS, so it has no HDUs")
+            _check_claim(device.name, one.name)
+            return source_of(one.read(device, options), options.folder, options.resources)
+    fault = (
+        f"not plain text, and in none of the formats {', '.join(known_formats())}"
+        if start.strip()
+        else "empty"
+    )
+    raise FormatError(f"{device.name} is {fault}")
+
+
+def _check_claim(name: str, found: str) -> None:
+    """Almost any text passes for CSV, such as the error page that a failed download leaves."""
+    claimed = os.path.splitext(name.removesuffix(".gz"))[1].lower()
+    binary = (".fits", ".fit", ".uvfits", ".uvtab", ".fitsidi", ".parquet", ".npy", ".feather")
+    if found == "csv" and claimed in binary:
+        raise FormatError(
+            f"{name} holds plain text, not what its name says; if it is CSV, rename it"
+        )
+
+
+def _start_of(device: Device) -> bytes:
+    return device.read(0, min(64 * KIB, device.size()))
+
+
+def _gunzip(device: Device, options: ReadOptions) -> Device:
+    """Into a temporary file, as a source is read more than once."""
+    plain = LocalDevice.temporary(options.folder)
+    try:
+        with gzip.open(io.BufferedReader(DeviceStream(device))) as stream:
+            shutil.copyfileobj(stream, DeviceStream(plain), 1 << 20)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise CorruptFileError(f"{device.name} is cut short or damaged: {error}") from None
+    plain.name = device.name
+    return plain
+
+
+def _from_object(source: Any, options: ReadOptions) -> Source:
+    from filetypes.formats import objects
+
+    if hasattr(source, "colnames"):
+        return objects.astropy_source(source, options)
+    if hasattr(source, "iloc") and hasattr(source, "columns"):
+        return objects.pandas_source(source, options)
+    if hasattr(source, "__arrow_c_stream__"):
+        return objects.stream_source(source, label_of(source), options)
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        source = source[options.kept(names_of(source.dtype))] if options.exclude else source
+    return source_of(source, options.folder, options.resources)

@@ -1,0 +1,182 @@
+"""Visibility records from a FITS file of any form."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from elfs import kernels
+from elfs.arrays import Array, running_total
+from elfs.devices import Device
+from elfs.formats import ReadOptions
+from elfs.parallel import map_waves
+from elfs.records.joining import common_type
+from elfs.records.layout import field_pieces, subset
+from elfs.records.sources import Batch, Source
+from elfs.resources import MIB
+from elfs.storage.writer import ContainerWriter
+from filetypes.formats import aips_tables, idi_tables
+from filetypes.formats.fits_hdus import HDU
+from filetypes.formats.random_parameters import Parameters
+from filetypes.formats.visibility_rows import IdiTable, RowTable
+from filetypes.interferometry.visibilities import fits_tables
+
+_LEADING_FIELDS = ("time", "baseline", "ant1", "ant2", "subarray")
+
+
+class VisibilitySource(Source):
+    """One record for each row and polarization, in the order of the file."""
+
+    def __init__(
+        self, device: Device, hdus: list[HDU], tables: Sequence[RowTable], options: ReadOptions
+    ) -> None:
+        self._device, self._hdus, self._tables = device, hdus, tables
+        self.axes, is_idi = tables[0].axes, isinstance(tables[0], IdiTable)
+        for table in tables:
+            if table.axes.signature != self.axes.signature:
+                raise table.hdu.fault("the polarizations or channels differ from the first table's")
+        self.granule = len(self.axes.polarizations)
+        antennas = aips_tables.antennas(hdus)
+        numbers = {row["number"] for row in antennas}
+        self._parameters = [Parameters(t.hdu, t.parameters, numbers, options) for t in tables]
+        types = [_record_type(*pair) for pair in zip(tables, self._parameters, strict=True)]
+        self.dtype = common_type(
+            types, [f"table {n + 1} of {device.name}" for n in range(len(types))]
+        )
+        self._before = running_total(np.array([table.count for table in tables]))
+        self.reference_jd, used = self._scan_parameters(options)
+        aips_tables.warn_of_flags(hdus, device.name)
+        aips_tables.warn_of_pieces([hdus[0], tables[0].hdu], device.name)
+        keywords = hdus[0].values | tables[0].hdu.values
+        lone = {"name": str(keywords.get("OBJECT", "")).strip(), "position": self.axes.phase_centre}
+        header: dict[str, Any] = {
+            "reference_jd": self.reference_jd,
+            "time_scale": aips_tables.time_scale(hdus),
+            "convention": "uvfits",
+            "telescope": str(keywords.get("TELESCOP", "")).strip(),
+            "polarizations": self.axes.polarizations.astype(int).tolist(),
+            "projection": self._parameters[0].projection,
+            "antennas": antennas,
+            "sources": aips_tables.sources(hdus, lone, used["source"]),
+            "fits": keywords,
+        }
+        if is_idi:
+            header |= idi_tables.describe(hdus, tables[0], header, used["freqsel"], device.name)
+        else:
+            header["setups"] = aips_tables.setups(hdus, self.axes, used["freqsel"], device.name)
+        self.header = header
+
+    def __len__(self) -> int:
+        return int(self._before[-1]) * self.granule
+
+    def spans(self, size: int) -> Iterator[tuple[int, int]]:
+        rows = max(1, size // (self.dtype.itemsize * self.granule))
+        for first, last in zip(self._before.tolist(), self._before[1:].tolist(), strict=False):
+            for start in range(first, last, rows):
+                yield start * self.granule, min(last, start + rows) * self.granule
+
+    def batch(self, start: int, stop: int) -> "_Rows":
+        at = int(self._before.searchsorted(start // self.granule, "right")) - 1
+        first, count = start // self.granule - int(self._before[at]), (stop - start) // self.granule
+        return _Rows(self, self._tables[at], self._parameters[at], first, count)
+
+    def save_extras(self, writer: ContainerWriter, observation: int = 0) -> None:
+        """Keep the header and every extension but the visibilities, byte for byte."""
+        size, data = self._device.size(), [table.hdu for table in self._tables]
+        ends = [*(hdu.start for hdu in self._hdus[1:]), size]
+        chunks = (
+            self._device.read(at, min(MIB, end - at))
+            for hdu, end in zip(self._hdus, ends, strict=True)
+            if hdu.start and hdu not in data
+            for at in range(hdu.start, end, MIB)
+        )
+        header, extensions = fits_tables(observation)
+        writer.write_blob(header, [self._hdus[0].raw_header])
+        writer.write_blob(extensions, chunks)
+
+    def _scan_parameters(self, options: ReadOptions) -> tuple[float, dict[str, set[int]]]:
+        """The midnight before the earliest row, and the sources and setups in use."""
+        used: dict[str, set[int]] = {"source": set(), "freqsel": set()}
+        self.reference_jd = 0.5
+
+        def scan(span: tuple[int, int]) -> tuple[int, float]:
+            rows = self.batch(*span)
+            for field, numbers in used.items():
+                values = rows.values(field)[0]
+                numbers.update(values[np.diff(values, prepend=values[0] + 0.5) != 0].tolist())
+            days = rows.values("time")[0]
+            return span[1], days.min(initial=np.inf, where=np.isfinite(days))
+
+        earliest, resources = np.inf, options.resources
+        for done, day in map_waves(scan, self.spans(2 * resources.batch_bytes), resources.threads):
+            earliest = min(earliest, day)
+            options.progress("Reading dates", done, len(self))
+        return (math.floor(earliest) if np.isfinite(earliest) else 2451544) + 0.5, used
+
+
+def _record_type(table: RowTable, parameters: Parameters) -> np.dtype[Any]:
+    fields: list[tuple[Any, ...]] = list(parameters.types.items())
+    fields.insert(len(_LEADING_FIELDS), ("pol", "i1"))
+    vis, weight = table.data_types()
+    return np.dtype(
+        [*fields, ("vis", vis, table.axes.spectrum), ("weight", weight, table.axes.spectrum)]
+    )
+
+
+class _Rows(Batch):
+    """Whole rows. Their parameters are decoded once, not once for each polarization."""
+
+    def __init__(
+        self,
+        source: VisibilitySource,
+        table: RowTable,
+        parameters: Parameters,
+        first: int,
+        count: int,
+    ) -> None:
+        self._source, self._table, self._parameters = source, table, parameters
+        self._first, self._count = first, count
+        self._rows: Array | None = None
+        self._decoded: dict[str, Array] = {}
+
+    def values(self, field: str) -> tuple[Array, int]:
+        source = self._source
+        if field == "pol":
+            return source.axes.polarizations.astype(np.int8), self._count
+        with np.errstate(invalid="ignore", over="ignore"):
+            if field in ("vis", "weight"):
+                return self._data(field).reshape(-1, *source.axes.spectrum), 1
+            if field not in self._decoded:
+                rows = self._read(with_data=False)
+                self._decoded |= self._parameters.decode(rows, field, source.reference_jd)
+            return self._decoded[field].astype(source.dtype[field], copy=False), source.granule
+
+    def fill(self, records: Array, fields: Sequence[str]) -> None:
+        source = self._source
+        self._read(with_data="vis" in fields or "weight" in fields)
+        shared = [name for name in fields if name in self._parameters.types]
+        per_row = np.empty(self._count, subset(records.dtype, shared))
+        for name in shared:
+            per_row[name] = self.values(name)[0]
+        pieces = field_pieces(per_row.dtype, records.dtype, shared)
+        for at, code in enumerate(source.axes.polarizations):
+            kernels.copy_rows(per_row, records[at :: source.granule], None, pieces)
+            if "pol" in fields:
+                records["pol"][at :: source.granule] = code
+        for name in {"vis", "weight"}.intersection(fields):
+            records[name] = self.values(name)[0]
+
+    def _data(self, field: str) -> Array:
+        source, rows = self._source, self._read(with_data=True)
+        out = np.empty((len(rows), source.granule, *source.axes.spectrum), source.dtype[field].base)
+        if field == "vis":
+            self._table.fill_visibilities(rows, out)
+        else:
+            out[:] = self._table.weights(rows)
+        return out
+
+    def _read(self, with_data: bool) -> Array:
+        if self._rows is None or (with_data and self._rows.itemsize < self._table.row_bytes):
+            self._rows = self._table.read(self._first, self._count, with_data)
+        return self._rows

@@ -1,0 +1,210 @@
+"""Joins observations, each in the terms of those before it."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from elfs.arrays import Array, DType, names_of
+from elfs.errors import ArgumentError, ELFSWarning
+from elfs.record_file import RecordFile
+from elfs.records.joining import JoinedSource
+from elfs.records.sources import ArrayBatch, Batch, Source
+from elfs.resources import Progress
+from elfs.storage.writer import ContainerWriter
+from filetypes.interferometry import baselines
+
+Rows = list[dict[str, Any]]
+
+_FREQUENCY_TOLERANCE = 1e-3  # Of a channel's width.
+_MUST_AGREE = {
+    "convention": "sign convention",
+    "time_scale": "time scale",
+    "projection": "uvw projection",
+    "weight_type": "kind of weight",
+    "vis_scale": "VIS_SCAL",
+    "subarray_offsets": "offset of each subarray's frequency",
+}
+
+
+class _Translated(Source):
+    """Matches antennas and sources by name and setups by frequency, and rebases the times.
+
+    Its header describes all the observations so far.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        name: str,
+        ours: Mapping[str, Any],
+        target: str,
+        faults: list[str],
+        used: list[int],
+    ) -> None:
+        self._source, self.dtype, theirs = source, source.dtype, source.header
+        self._setups = {
+            one["number"]: _matching_setup(one, ours["setups"]) for one in theirs["setups"]
+        }
+        if faults := [*_header_differences(ours, theirs, self._setups), *faults]:
+            raise ArgumentError(f"cannot add {name} to {target}: {'; '.join(faults)}")
+        self._antennas = _Numbering("antenna", ours["antennas"], theirs["antennas"], used, name)
+        self._sources = _Numbering("source", ours["sources"], theirs["sources"], [], name)
+        self._days = theirs["reference_jd"] - ours["reference_jd"]
+        earlier = ours.get("appended", [])
+        identity = theirs["reference_jd"], theirs["fits"]
+        if identity in [(one["reference_jd"], one["fits"]) for one in [ours, *earlier]]:
+            warnings.warn(f"{name} seems to be in {target} already", ELFSWarning, stacklevel=3)
+        entry = {key: theirs[key] for key in ("reference_jd", "fits", "antennas", "sources")}
+        self.header = {**ours, "antennas": self._antennas.rows, "sources": self._sources.rows}
+        self.header |= {"appended": [*earlier, entry]}
+
+    def __len__(self) -> int:
+        return len(self._source)
+
+    def spans(self, size: int) -> Iterator[tuple[int, int]]:
+        return self._source.spans(size)
+
+    def batch(self, start: int, stop: int) -> Batch:
+        records = self._source.read(start, stop)
+        records["time"] += self._days
+        for end in ("ant1", "ant2"):
+            records[end] = self._antennas.translate(records[end], records["subarray"])
+        records["baseline"] = baselines.encode(records["ant1"], records["ant2"])
+        records["source"] = self._sources.translate(records["source"], np.array(1))
+        numbers, places = np.unique(records["freqsel"], return_inverse=True)
+        records["freqsel"] = np.array([self._setups[n] for n in numbers.tolist()])[places]
+        return ArrayBatch(records)
+
+    def save_extras(self, writer: ContainerWriter, observation: int = 0) -> None:
+        self._source.save_extras(writer, observation)
+
+
+def join_observations(parts: Sequence[Source], labels: Sequence[str]) -> Source:
+    """One source of several observations."""
+    joined = [parts[0]]
+    for part, label in zip(parts[1:], labels[1:], strict=True):
+        faults = list(_field_differences(parts[0].dtype, part.dtype))
+        joined.append(_Translated(part, label, joined[-1].header, labels[0], faults, []))
+    return JoinedSource(joined, labels, joined[-1].header)
+
+
+def append_observation(file: RecordFile, source: Source, name: str, progress: Progress) -> None:
+    """Add an observation to an open file."""
+    if "convention" not in file.header or "convention" not in source.header:
+        raise ArgumentError(f"cannot add {name} to {file.path}: only one of them is an observation")
+    faults = list(_field_differences(file.dtype, source.dtype))
+    for field in set(names_of(file.dtype)).intersection(names_of(source.dtype)):
+        theirs, ours = source.dtype[field].base, file.dtype[field].base
+        if not np.can_cast(theirs, ours):
+            faults.append(f"its {field!r} is {theirs}, which {ours} would round")
+    present = file.values_of("baseline")
+    used = np.union1d(baselines.first_antenna(present), baselines.second_antenna(present))
+    translated = _Translated(source, name, file.header, file.path, sorted(faults), used.tolist())
+
+    def batches() -> Iterator[Array]:
+        for start, stop in translated.spans(file.resources.batch_bytes):
+            yield translated.read(start, stop)
+            progress("Appending", stop, len(source))
+
+    file.add_records(batches())
+    file.write_header(translated.header)
+    with file.changing() as writer:
+        source.save_extras(writer, len(translated.header["appended"]))
+
+
+def _field_differences(ours: DType, theirs: DType) -> Iterator[str]:
+    if ours["vis"].shape != theirs["vis"].shape:
+        yield "it has {} IFs of {} channels, not {} of {}".format(
+            *theirs["vis"].shape, *ours["vis"].shape
+        )
+    for verb, these, those in (("has", theirs, ours), ("lacks", ours, theirs)):
+        if fields := [name for name in names_of(these) if name not in names_of(those)]:
+            yield f"it {verb} the parameters {fields}"
+
+
+def _header_differences(
+    ours: Mapping[str, Any], theirs: Mapping[str, Any], setups: Mapping[int, int | None]
+) -> Iterator[str]:
+    for key, meaning in _MUST_AGREE.items():
+        if key in ours and key in theirs and ours[key] != theirs[key]:
+            yield f"its {meaning} is {theirs[key]!r}, not {ours[key]!r}"
+    if sorted(ours["polarizations"]) != sorted(theirs["polarizations"]):
+        yield f"its polarizations are {theirs['polarizations']}, not {ours['polarizations']}"
+    for setup in theirs["setups"]:
+        if setups[setup["number"]] is None:
+            known = " or ".join(map(_channels, ours["setups"]))
+            yield f"its channels are {_channels(setup)}, not {known}"
+
+
+def _channels(setup: Mapping[str, Any]) -> str:
+    starts = ", ".join(f"{start / 1e6:.6f}" for start in setup["first_channel"])
+    return f"{setup['channel_width'][0] / 1e3:g} kHz wide from {starts} MHz"
+
+
+def _matching_setup(setup: Mapping[str, Any], known: Rows) -> int | None:
+    def ends(one: Mapping[str, Any]) -> Array:
+        return np.asarray(
+            one["first_channel"] + np.outer([0, one["channels"]], one["channel_width"])
+        )
+
+    tolerance = _FREQUENCY_TOLERANCE * np.abs(setup["channel_width"])
+    for other in known:
+        if (
+            ends(other).shape == ends(setup).shape
+            and (abs(ends(other) - ends(setup)) <= tolerance).all()
+        ):
+            return int(other["number"])
+    return None
+
+
+class _Numbering:
+    """The file's number for each of a new observation's antennas or sources."""
+
+    def __init__(self, noun: str, ours: Rows, theirs: Rows, used: list[int], name: str) -> None:
+        self.rows = list(ours)
+        self._noun, self._name, self._has_names = noun, name, bool(ours or theirs)
+        self._numbers: dict[tuple[int, int], int] = {}
+        taken = {row["number"] for row in ours} | set(used)
+        listed = {(row.get("subarray", 1), row["number"]): row for row in ours}
+        known = dict(zip(_identities(ours), (row["number"] for row in ours), strict=True))
+        for row, identity in zip(theirs, _identities(theirs), strict=True):
+            if identity not in known:
+                known[identity] = max(taken) + 1 if row["number"] in taken else row["number"]
+                taken.add(known[identity])
+            self._numbers[row.get("subarray", 1), row["number"]] = known[identity]
+            if (place := (row.get("subarray", 1), known[identity])) not in listed:
+                listed[place] = row | {"number": known[identity]}
+                self.rows.append(listed[place])
+            elif listed[place].get("frequency_offsets") != row.get("frequency_offsets"):
+                raise ArgumentError(f"cannot add {name}: {row['name']} has other frequency offsets")
+
+    def translate(self, numbers: Array, subarrays: Array) -> Array:
+        """The file's numbers. If neither side has names, the numbers stay."""
+        if not self._has_names:
+            return numbers
+        pairs, places = np.unique(
+            subarrays.astype(np.int64) << 32 | numbers.astype(np.uint32), return_inverse=True
+        )
+        found = []
+        for subarray, number in zip(
+            (pairs >> 32).tolist(), pairs.astype(np.int32).tolist(), strict=True
+        ):
+            found.append(self._numbers.get((subarray, number), self._numbers.get((1, number))))
+            if found[-1] is None:
+                raise ArgumentError(
+                    f"cannot add {self._name}: its {self._noun} {number} has no name to match by"
+                )
+        return np.asarray(np.array(found)[places])
+
+
+def _identities(rows: Rows) -> list[tuple[str, int]]:
+    """A name, and which of that name it is within its table, since names need not be unique."""
+    seen: dict[tuple[int, str], int] = {}
+    identities = []
+    for row in rows:
+        key = row.get("subarray", 1), row["name"].casefold()
+        seen[key] = seen.get(key, -1) + 1
+        identities.append((key[1], seen[key]))
+    return identities
