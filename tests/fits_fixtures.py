@@ -33,10 +33,16 @@ def table(name, columns, keywords=(), kind="BINTABLE"):
     cards += [("NAXIS2", len(rows)), ("PCOUNT", 0), ("GCOUNT", 1), ("TFIELDS", len(columns))]
     for n, (title, column) in enumerate(columns.items(), 1):
         rows[title] = column
-        letter = {"i8": "K", "f4": "E", "f8": "D"}.get(column.dtype.str[1:])
+        letter = {"u1": "B", "i2": "I", "i4": "J", "i8": "K", "f4": "E", "f8": "D"}.get(
+            column.dtype.str[1:]
+        )
         form = f"{column[0].size}{letter}" if letter else f"{column.itemsize}A"
         cards += [(f"TTYPE{n}", title), (f"TFORM{n}", form)]
     return header([*cards, ("EXTNAME", name), *keywords]) + pad(rows.tobytes())
+
+
+def primary(*cards):
+    return header([("SIMPLE", True), ("BITPIX", 8), ("NAXIS", 0), ("EXTEND", True), *cards])
 
 
 def antenna_table(names, keywords=(), kind="BINTABLE"):

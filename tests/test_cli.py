@@ -5,9 +5,12 @@ import io
 import json
 import os
 import pty
+import re
+import shlex
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -122,7 +125,7 @@ def test_text_stays_text(run, make, tmp_path):
         ("query obs.plop --set u=1:x", "cannot take 'x'"),
         ("query obs.plop --memory lots", "such as"),
         ("query obs.plop --step 0", "at least 1"),
-        ("query obs.plop -o a.xls", ".csv and .npy"),
+        ("query obs.plop -o a.xls", "the formats are"),
         ("query obs.plop -o obs.plop --format npy --overwrite", "being queried"),
         ("query obs.plop -o no/a.csv", "No such file"),
         ("query obs.plop --bogus", "unrecognized"),
@@ -172,6 +175,27 @@ def test_a_query_imports_nothing_heavy(observation):
     imports = subprocess.run([*command, "--set", "antenna=VA03"], capture_output=True).stderr
     assert b"numpy" in imports
     assert not [name for name in (b"astropy", b" rich", b"pyarrow") if name in imports]
+
+
+@pytest.mark.filterwarnings("ignore:.*seems to be in")
+def test_export_plot_and_advise(run, observation):
+    run("export", observation, "part.uvfits", "--set", "antenna=3", "--set", "pol=RR,LL")
+    run("query", observation, "--set", "antenna=4", "--set", "pol=RR,LL", "-o", "more.uvfits")
+    assert "20,800 records" in run("convert", "part.uvfits", "more.uvfits", "both.plop").out
+    run("plot", "both.plop", "layout", "--set", "time=0.3:0.4")
+    assert Path("plot.png").read_bytes().startswith(b"\x89PNG")
+    advice = run("advise", "part.uvfits", "--set", "u=0:10 & v=0:50").out.splitlines()
+    assert advice[-1].startswith("elfs convert part.uvfits")
+    assert re.search("by (u, v|v, u);", run(*shlex.split(advice[-1])[1:]).out)
+
+
+def test_a_table_says_what_was_chosen_and_a_forgotten_target_costs_nothing(run):
+    for name in "ab":
+        Path(f"{name}.csv").write_text("id,ra,dec,n\n1,10.5,3,\n2,11.5,4,7\n")
+    assert "axes ra, dec" in run("convert", "a.csv").err
+    assert run("query", "a.plop", "--columns", "n").out.split() == ["n", "null", "7"]
+    assert "not an ELFS file" in run("convert", "a.csv", "b.csv", "--overwrite", status=1).err
+    assert Path("b.csv").read_text() == Path("a.csv").read_text()
 
 
 def test_demo(run):

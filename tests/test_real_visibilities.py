@@ -1,10 +1,13 @@
 """Files from real instruments, against independently computed figures and against astropy."""
 
+import gzip
+import io
 import json
 import os
 import warnings
 from pathlib import Path
 
+import astropy.utils.data
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -15,7 +18,7 @@ from elfs import QueryWindow
 FOLDER = Path(os.environ.get("ELFS_TEST_DATA", "absent")) / "visibilities"
 
 
-@pytest.fixture(params=sorted(path.name for path in FOLDER.glob("*.uvfits")) or ["none"])
+@pytest.fixture(params=sorted(path.name for path in FOLDER.glob("*")) or ["none"])
 def source(request, data):
     return data / "visibilities" / request.param
 
@@ -26,9 +29,16 @@ def file(source, tmp_path):
         yield file
 
 
+def gunzipped(path):
+    return gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+
+
 def test_figures_match(data, source, file):
     expected = json.loads((data / "expected.json").read_text())[source.name]
     records = QueryWindow(file).read()
+    if not expected["records"]:
+        assert (len(file), records.dtype["vis"].shape) == (0, (8, 119))
+        return
     antennas = np.union1d(records["ant1"], records["ant2"])
     good = records["vis"][(records["weight"] > 0) & np.isfinite(records["vis"])].astype("c16")
     found = {
@@ -47,7 +57,8 @@ def test_figures_match(data, source, file):
     }
     for name, value in expected.items():
         tolerance = {"rel": 1e-7 if name == "sum_abs_u_metres" else 0, "abs": 1e-9}
-        tolerance = {"rel": 1e-12, "abs": 1e-9} if name.endswith("_unflagged") else tolerance
+        if name.endswith("_unflagged"):  # Compressed values are products, rounded to float32.
+            tolerance = {"rel": 1e-12, "abs": 1e-5 if source.suffix == ".uvtab" else 1e-9}
         assert found[name] == pytest.approx(value, **tolerance), name
     assert file.header["reference_jd"] % 1 == 0.5
     assert 0 <= records["time"].min() < 1
@@ -57,6 +68,11 @@ def test_figures_match(data, source, file):
 
 
 def test_each_record_and_table_matches_astropy(source, file):
+    if source.suffix != ".uvfits":
+        names = [hdu.name for hdu in fits.open(io.BytesIO(gunzipped(source)))]
+        kept = [name for name in names if name not in ("AIPS UV", "UV_DATA")]
+        assert [hdu.name for hdu in file.side_tables()] == kept
+        return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         with fits.open(source) as hdus:
@@ -84,6 +100,9 @@ def test_each_record_and_table_matches_astropy(source, file):
 
 def test_windows_match_masks(file):
     records = QueryWindow(file).read()
+    if not len(records):
+        assert QueryWindow(file).set("antenna", "m000").count_points() == 0
+        return
     first, second = int(records["ant1"][-1]), int(records["ant2"][-1])
     ends = np.stack([records["ant1"], records["ant2"]])
     name = next((row["name"] for row in file.header["antennas"] if row["number"] == first), first)
@@ -91,3 +110,51 @@ def test_windows_match_masks(file):
     pair = (sorted([first, second]) == np.sort(ends, 0).T).all(1)
     found = QueryWindow(file).set("baseline", (second, first)).sort_by("time").read()
     np.testing.assert_array_equal(found["time"], np.sort(records["time"][pair]))
+
+
+@pytest.mark.filterwarnings("ignore:FITS-IDI's WEIGHTYP")
+def test_an_export_converts_back_to_the_same_records(file, tmp_path):
+    elfs.export(QueryWindow(file), tmp_path / "a.uvfits")
+    expected = QueryWindow(file).read()
+    if file.header["convention"] == "fits-idi":
+        expected["vis"] = expected["vis"].conj()
+    with elfs.convert(tmp_path / "a.uvfits", tmp_path / "b.plop") as again:
+        found = QueryWindow(again).read()
+        np.testing.assert_allclose(
+            QueryWindow(again).frequencies, QueryWindow(file).frequencies, 1e-14
+        )
+        names = [{(a["number"], a["name"]) for a in f.header["antennas"]} for f in (file, again)]
+        assert names[0] <= names[1]
+    assert found.dtype.names == expected.dtype.names
+    found, expected = (
+        r[np.lexsort([r[k] for k in ("u", "pol", "baseline", "time")])] for r in (found, expected)
+    )
+    for name in found.dtype.names:
+        exact = found.dtype[name].base.kind in "ic" or name == "weight"
+        np.testing.assert_allclose(
+            found[name], expected[name], 0 if exact else 1e-13, 0, err_msg=name
+        )
+
+
+def test_pyuvdata_reads_an_export_as_it_does_the_original(source, file, tmp_path):
+    with warnings.catch_warnings(), astropy.utils.data.conf.set_temp("allow_internet", False):
+        warnings.simplefilter("ignore")
+        pyuvdata = pytest.importorskip("pyuvdata")
+
+        def read(path):
+            data = pyuvdata.UVData.from_file(str(path), file_type="uvfits", run_check=False)
+            return data, np.lexsort([data.baseline_array, data.time_array])
+
+        try:
+            original, order = read(source)
+        except Exception as error:
+            pytest.skip(f"pyuvdata cannot read the original: {type(error).__name__}")
+        elfs.export(QueryWindow(file), tmp_path / "a.uvfits")
+        ours, our_order = read(tmp_path / "a.uvfits")
+    for name in ("data", "nsample", "flag", "ant_1", "ant_2"):
+        found, expected = (getattr(one, f"{name}_array") for one in (ours, original))
+        np.testing.assert_array_equal(found[our_order], expected[order], name)
+    np.testing.assert_allclose(ours.time_array[our_order], original.time_array[order], 0, 1e-9)
+    np.testing.assert_allclose(ours.uvw_array[our_order], original.uvw_array[order], 3e-7, 1e-9)
+    np.testing.assert_allclose(ours.freq_array, original.freq_array, 1e-10)
+    np.testing.assert_array_equal(ours.polarization_array, original.polarization_array)
