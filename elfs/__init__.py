@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from elfs import registry
 
 if TYPE_CHECKING:
+    from elfs.array_file import ArrayFile
     from elfs.errors import (
         ArgumentError,
         ClosedFileError,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
         ELFSWarning,
         ExistingFileError,
         FormatError,
+        IndexingError,
         LockedFileError,
         MissingExtraError,
         MissingFileError,
@@ -33,7 +35,9 @@ if TYPE_CHECKING:
     from elfs.plotting import plot
     from elfs.record_file import RecordFile
     from elfs.salvaging import salvage
+    from elfs.storage.codecs import Codec
     from filetypes.advice import advise
+    from filetypes.blockpartition.file import BlockPartitionFile
     from filetypes.conversion import convert
     from filetypes.exporting import export
     from filetypes.grid.file import GridFile
@@ -54,7 +58,10 @@ __all__ = [
     "ASCENDING",
     "DESCENDING",
     "ArgumentError",
+    "ArrayFile",
+    "BlockPartitionFile",
     "ClosedFileError",
+    "Codec",
     "CorruptFileError",
     "DeviceError",
     "ELFSError",
@@ -68,6 +75,7 @@ __all__ = [
     "IFGridFile",
     "IFLinePLOPFile",
     "IFPLOPFile",
+    "IndexingError",
     "LockedFileError",
     "MissingExtraError",
     "MissingFileError",
@@ -89,6 +97,7 @@ __all__ = [
 
 _FILE_TYPES = {
     "PLOPFile": "filetypes.plop.file",
+    "BlockPartitionFile": "filetypes.blockpartition.file",
     "GridFile": "filetypes.grid.file",
     "IFGridFile": "filetypes.interferometry.files",
     "IFPLOPFile": "filetypes.interferometry.files",
@@ -107,6 +116,8 @@ _HOMES = {
     "SplitByDepth": "filetypes.plop.splitting",
     "SplitByLoad": "filetypes.plop.splitting",
     "SplitPolicy": "filetypes.plop.splitting",
+    "ArrayFile": "elfs.array_file",
+    "Codec": "elfs.storage.codecs",
     "Format": "elfs.formats",
     "advise": "filetypes.advice",
     "export": "filetypes.exporting",

@@ -16,6 +16,10 @@ class UnknownKeyError(ELFSError, KeyError):
         return str(self.args[0])  # KeyError would wrap the message in quotes.
 
 
+class IndexingError(ELFSError, IndexError):
+    """An index does not fit an array."""
+
+
 class FormatError(ELFSError, ValueError):
     """A file is not in a form that ELFS reads, or is of another type than was asked for."""
 

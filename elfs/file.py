@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
+import numpy as np
+
 from elfs import registry
 from elfs.arrays import Array, DType, names_of
 from elfs.devices import Device, LocalDevice, Path
@@ -28,8 +30,10 @@ from elfs.scan import Scan
 from elfs.selection import Selection
 from elfs.storage.cache import CachePolicy, PageCache
 from elfs.storage.container import Container
+from elfs.storage.pages import Tally
 
 if TYPE_CHECKING:
+    from elfs.devices.draft import Draft
     from elfs.storage.writer import ContainerWriter
 
 _MOST_PLACES_NAMED = 5
@@ -49,6 +53,9 @@ class File(ABC):
     """Other names for scalar fields."""
 
     dtype: DType
+    """The type of a record, or of an array's elements."""
+
+    record_dtype: DType
     """The type of the records that a window returns."""
 
     _lock: threading.RLock
@@ -107,6 +114,15 @@ class File(ABC):
             container.device.close()
             raise
 
+    @classmethod
+    def _open_created(cls, path: Path, memory: Size, threads: int | None) -> Self:
+        file = cls.open(path, memory=memory, threads=threads)
+        file._may_become_writer = True
+        return file
+
+    def __repr__(self) -> str:
+        return f"<{self.type_name} {self.path!r}: {'closed' if self.closed else self.summary()}>"
+
     @cached_property
     def header(self) -> dict[str, Any]:
         """The data set's description, as plain values."""
@@ -121,7 +137,9 @@ class File(ABC):
     @cached_property
     def fields(self) -> Names[str]:
         """The fields of a record, by any name that a user may call them."""
-        return Names({name: name for name in names_of(self.dtype)} | dict(self.aliases), "field")
+        return Names(
+            {name: name for name in names_of(self.record_dtype)} | dict(self.aliases), "field"
+        )
 
     @property
     def units(self) -> dict[str, str]:
@@ -148,7 +166,7 @@ class File(ABC):
     def ordered_field(self, name: str) -> str:
         """The file's spelling of a field that can be compared and sorted."""
         field = self.fields[name]
-        if not is_ordered(self.dtype[field]):
+        if not is_ordered(self.record_dtype[field]):
             raise ArgumentError(f"{field!r} cannot be a key: it is an array, or has no order")
         return field
 
@@ -164,6 +182,22 @@ class File(ABC):
     def dimensions(self) -> dict[str, int]:
         """The length of each named dimension that a window can trim."""
         return {}
+
+    def kept_indices(self, dimension: str, selection: Selection) -> Array:
+        """The indices along a dimension that a refined selection leaves."""
+        length, allowed = self.dimensions[dimension], selection.conditions.get(dimension)
+        pairs = [(0, length)] if allowed is None else allowed.pairs
+        runs = [
+            np.arange(max(0, low), min(length, high + 1))
+            for low, high in pairs
+            if low < length and high >= 0
+        ]
+        kept: Array = np.concatenate([np.arange(0), *runs])
+        return kept[:: selection.strides.get(dimension, 1)]
+
+    def read_dense(self, selection: Selection, tally: Tally, reuse: bool) -> Array:
+        """The box that a selection leaves of an array."""
+        raise ArgumentError(f"a {self.type_name} holds records, not an array; use read()")
 
     def coordinates(self, name: str, selection: Selection) -> Array:
         """The values of a coordinate, such as frequency, that `selection` leaves."""
@@ -291,6 +325,25 @@ class File(ABC):
     def save_changes(self, writer: "ContainerWriter") -> None:  # noqa: B027
         """Before a commit, pass on whatever the type still holds in memory."""
 
+    def replace_with(self, fill: Callable[["Draft"], "ContainerWriter"]) -> None:
+        """Replace the file with one that `fill` writes, and move this handle over to it."""
+        from elfs.devices.draft import Draft
+
+        old = self.writer().device
+        if not isinstance(old, LocalDevice) or not old.is_current():
+            raise StateError(f"{self.path} is not at its path here, so it cannot be replaced")
+        with Draft(old.path, overwrite=True) as draft:
+            writer = fill(draft)
+            writer.commit(sync=False)
+            # The new file is locked before it has a name, so no other writer can get in between.
+            draft.lock_for_writing()
+            try:
+                draft.publish(replacing=old)
+            finally:
+                if not old.is_current():
+                    self.reload(type(writer)(draft.hand_over(self.path)))
+                    old.close()
+
     def reload(self, container: Container) -> None:
         """Start afresh from another container."""
         self.end_scans()
@@ -307,7 +360,15 @@ class File(ABC):
 
     @abstractmethod
     def __len__(self) -> int:
-        """The number of records."""
+        """The number of records, or the length of an array's first dimension."""
+
+    @abstractmethod
+    def summary(self) -> str:
+        """What the file holds, in one short line."""
+
+    @abstractmethod
+    def compact(self) -> None:
+        """Commit, by replacing the file with one that has no free space."""
 
     @abstractmethod
     def define_keys(self) -> dict[str, Key]:

@@ -1,6 +1,7 @@
 """The registry of formats that data is converted from and exported to."""
 
 from collections.abc import Collection, Iterator
+from contextlib import ExitStack
 from typing import Any, BinaryIO, ClassVar, Protocol, Self
 
 import attrs
@@ -42,6 +43,13 @@ class ReadOptions:
     progress: Progress
     folder: str | None = None
     """Where temporary files go."""
+
+    held: ExitStack = attrs.field(factory=ExitStack, kw_only=True)
+    """Whatever is entered here stays open until the conversion ends."""
+
+    variable: Collection[str] = attrs.field(default=(), kw_only=True)
+    wants_records: bool = attrs.field(default=False, kw_only=True)
+    """Whether the user asked for a record type, which settles what a plain array is."""
 
     hdu: int | str | None = None
     exclude: Collection[str] = ()
@@ -94,7 +102,10 @@ class Format:
         return False
 
     def read(self, device: Device, options: ReadOptions) -> Any:
-        """The records: a structured array, an iterable of them, or a `Source`."""
+        """The records: a structured array, an iterable of them or a `Source`.
+
+        Or else arrays, as an `ArraySource`.
+        """
         raise NotImplementedError
 
     def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:

@@ -1,7 +1,7 @@
 """The base of file types that hold records."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -56,7 +56,7 @@ class RecordFile(File):
         self._placement: Placement | None = None
         self._changes: Changes | None = None
         layout = self.store.layout
-        self.dtype = layout.dtype
+        self.dtype = self.record_dtype = layout.dtype
         self.axes: tuple[str, ...] = tuple(container.state["axes"])
         self._projections: dict[object, Projection] = {}
         self.derived = {
@@ -93,9 +93,7 @@ class RecordFile(File):
 
         recipe = Recipe(axes, header, page_size, Resources.of(memory, threads), progress)
         create_file(cls, path, records, recipe, overwrite)
-        file = cls.open(path, memory=memory, threads=threads)
-        file._may_become_writer = True
-        return file
+        return cls._open_created(path, memory, threads)
 
     @classmethod
     def create(
@@ -154,12 +152,12 @@ class RecordFile(File):
 
         Deleted records are dropped for good. Readers keep the file that they opened.
         """
-        from elfs.records.creation import compact
+        from elfs.records.creation import compacted
 
         with self._lock:
             self.writer()
             self._place_pending()
-            compact(self, axes, page_size, progress)
+            self.replace_with(partial(compacted, self, axes, page_size, progress))
 
     def _edit(self) -> "Changes":
         from elfs.records.changes import Changes
@@ -212,9 +210,8 @@ class RecordFile(File):
     def __len__(self) -> int:
         return len(self.store) + (self._changes.pending if self._changes else 0)
 
-    def __repr__(self) -> str:
-        state = "closed" if self.closed else f"{len(self):,} records by {', '.join(self.axes)}"
-        return f"<{self.type_name} {self.path!r}: {state}>"
+    def summary(self) -> str:
+        return f"{len(self):,} records by {', '.join(self.axes)}"
 
     def define_keys(self) -> dict[str, Key]:
         types = {name: self.dtype[name] for name in names_of(self.dtype)}
@@ -250,13 +247,6 @@ class RecordFile(File):
     def quantities(self) -> dict[str, Quantity]:
         """What can be plotted besides the fields, by name."""
         return {}
-
-    def kept_indices(self, dimension: str, selection: Selection) -> Array:
-        """The indices along a dimension that a refined selection leaves."""
-        indices = np.arange(self.dimensions[dimension])
-        if dimension in selection.conditions:
-            indices = indices[selection.conditions[dimension].contains(indices)]
-        return indices[:: selection.strides.get(dimension, 1)]
 
     def scan(self, selection: Selection, reuse: bool) -> Scan:
         with self._lock:

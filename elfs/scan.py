@@ -3,8 +3,17 @@
 from abc import ABC, abstractmethod
 
 from elfs.arrays import Array, DType
+from elfs.errors import StateError
 from elfs.selection import Plan
 from elfs.storage.pages import Tally
+
+
+def changed_meanwhile() -> StateError:
+    """Whatever was read after a change, or failed to be, means nothing."""
+    return StateError(
+        "the file was changed while it was being read; "
+        "to read a snapshot while writing, open the file a second time"
+    )
 
 
 class Scan(ABC):

@@ -60,17 +60,7 @@ class Run:
 
     def stats(self) -> Stats:
         """The work done so far."""
-        tally = self._tally
-        useful = self.records * self._useful_bytes
-        return Stats(
-            self.records,
-            tally.pages,
-            tally.reads,
-            tally.bytes_read,
-            useful,
-            tally.cache_hits,
-            self.seconds,
-        )
+        return Stats.of(self.records, self._useful_bytes, self._tally, self.seconds)
 
     def explain(self) -> Explanation:
         """The work that reading would take."""

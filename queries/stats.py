@@ -1,8 +1,11 @@
 """What a window reports about its work."""
 
+from typing import Self
+
 import attrs
 
 from elfs.resources import format_size
+from elfs.storage.pages import Tally
 
 
 @attrs.frozen
@@ -29,6 +32,14 @@ class Stats:
 
     seconds: float = 0.0
     """How long the caller waited."""
+
+    @classmethod
+    def of(cls, records: int, useful_width: int, tally: Tally, seconds: float) -> Self:
+        """For so many records, of which so many stored bytes each were wanted."""
+        useful = records * useful_width
+        return cls(
+            records, tally.pages, tally.reads, tally.bytes_read, useful, tally.cache_hits, seconds
+        )
 
 
 @attrs.frozen

@@ -6,6 +6,8 @@ from enum import Enum
 from time import perf_counter
 from typing import Any, Literal, Self
 
+import numpy as np
+
 from elfs import kernels
 from elfs.arrays import Array, Cursor
 from elfs.errors import ArgumentError, StateError
@@ -16,6 +18,7 @@ from elfs.parallel import prefetched
 from elfs.resources import whole_number
 from elfs.selection import Selection
 from elfs.sorting.in_memory import SortKey
+from elfs.storage.pages import Tally
 from queries.run import Run
 from queries.stats import Explanation, Stats
 
@@ -59,7 +62,7 @@ class QueryWindow:
         self._limit: int | None = None
         self._depth = 0
         self._reuse = False
-        self._run: Run | None = None
+        self._run: Run | Stats | None = None
         self._cursor: Cursor | None = None
         self._is_lost = False
 
@@ -160,6 +163,29 @@ class QueryWindow:
         run.records, run.seconds = len(records), perf_counter() - started
         return records
 
+    def read_array(self) -> Array:
+        """The dense box of an array file. With conditions on values, what fails them is masked."""
+        if self._step > 1 or self._limit is not None or self._sorts:
+            raise ArgumentError("a box has no order, limit or step of records; use step(n, dim)")
+        started, tally = perf_counter(), Tally()
+        values = self.file.read_dense(self._selection(), tally, self._reuse)
+        self._run = Stats.of(values.size, values.itemsize, tally, perf_counter() - started)
+        return values
+
+    def positions(self) -> Array:
+        """The flat C-order indices of the matches in an array file, in the window's order."""
+        dims = getattr(self.file, "dims", None)
+        if dims is None:
+            raise ArgumentError(f"a {self.file.type_name} holds records, which have no positions")
+        window, shape = copy(self).columns(*dims), tuple(self.file.dimensions.values())
+        found = [np.ravel_multi_index([batch[dim] for dim in dims], shape) for batch in window]
+        self._run = window._run
+        return np.concatenate([np.arange(0), *found])
+
+    def coords(self, dim: str) -> Array:
+        """The coordinate values that the window keeps along a dimension of an array file."""
+        return self.file.coordinates(dim, self._selection())
+
     def get_records(self, n: int) -> Array:
         """The next `n` records: fewer at the end, and then none."""
         n = whole_number(n, "n", least=0)
@@ -206,7 +232,7 @@ class QueryWindow:
     @property
     def stats(self) -> Stats:
         """What the last run did, or has done so far."""
-        return self._run.stats() if self._run else Stats()
+        return self._run.stats() if isinstance(self._run, Run) else self._run or Stats()
 
     def explain(self) -> Explanation:
         """What reading the window would take, found without reading any data."""
@@ -216,7 +242,7 @@ class QueryWindow:
         """The window's conditions, for the code that changes, exports or plots its records."""
         if (self._step > 1 or self._limit is not None) and not allow_step:
             raise ArgumentError("a window with a step or a limit cannot be used to change records")
-        return self._selection()._replace(columns=None, order=())
+        return self._selection()._replace(order=())
 
     def __repr__(self) -> str:
         def span(low: Any, high: Any) -> str:
@@ -246,7 +272,7 @@ class QueryWindow:
     def _selection(self, counting: bool = False) -> Selection:
         conditions = {key: Intervals.union(pairs) for key, pairs in self._allowed.items()}
         if counting:
-            return Selection(conditions, (), (), {})
+            return Selection(conditions, (), (), dict(self._strides))
         order: tuple[SortKey, ...] = ()
         if self._sorts:
             ranked = sorted(

@@ -11,4 +11,5 @@ gcc -O1 -g -Wall -Werror -shared -fPIC -fsanitize=address,undefined -fno-sanitiz
     -I"$include" elfs/kernels/native/*.c -o elfs/kernels/_native.abi3.so
 # Python does not free everything at exit, so leak reports would be noise.
 LD_PRELOAD=$(gcc -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0 \
-    "$python" -m pytest -q -k "not numpy" tests/test_kernels.py tests/test_selection.py tests/test_sorting.py
+    "$python" -m pytest -q -k "not numpy" tests/test_kernels.py tests/test_selection.py tests/test_sorting.py \
+    tests/test_array_indexing.py

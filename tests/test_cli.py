@@ -64,7 +64,7 @@ def test_grid_append_and_compact(run):
     with elfs.open("all", "r+") as file:
         file.delete(QueryWindow(file).set("antenna", 1))
         assert "already open for writing" in run("compact", "all", status=1).err
-    assert "9,100 records, 728 deleted" in run("compact", "all", "--axes", "time").out
+    assert "9,100 records by time, 728 deleted" in run("compact", "all", "--axes", "time").out
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,9 @@
-"""Every built-in record type passes the suite that other authors get."""
+"""Every built-in type passes the suite that other authors get."""
 
 import pytest
 
 import elfs
-from elfs.testing import FaultyDevice, RecordFileSuite
+from elfs.testing import ArrayFileSuite, FaultyDevice, RecordFileSuite
 from filetypes.plop.partition import Partition
 
 
@@ -13,6 +13,12 @@ class TestPLOPFile(RecordFileSuite):
 
 class TestGridFile(RecordFileSuite):
     file_type = elfs.GridFile
+
+
+class TestBlockPartitionFile(ArrayFileSuite):
+    def create(self, path, array, **options):
+        codec = "zstd" if array.size % 3 == 0 else None
+        return elfs.BlockPartitionFile.from_array(path, array, codec=codec, **options)
 
 
 class Careless(Partition):

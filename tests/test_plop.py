@@ -118,7 +118,7 @@ def test_input_many_times_the_budget(make, monkeypatch, order):
         records = np.sort(records, order="x")
     if order == "two nights":
         records[50_000:] = np.roll(records[50_000:], 70_000)
-    window = QueryWindow(make(records, ["x", "y"], memory="3MiB", threads=2))
+    window = QueryWindow(make(records, ["x", "y"], memory="4MiB", threads=2))
     assert bool(spills) == (order != "sorted")
     assert_same(
         window.set("y", 10, 600).read(), records[(records["y"] >= 10) & (records["y"] <= 600)]

@@ -266,7 +266,7 @@ def test_very_many_baselines_convert_within_the_budget(tmp_path, main_axis):
     elfs.simulate_uvfits(source, 6, channels=8, polarizations=2, antennas=700)
     assert source.stat().st_size > 4 * 64 * 2**20
     script = f"""
-import elfs, elfs.records.bulk_load, filetypes.formats.uvfits
+import elfs, elfs.records.bulk_load, filetypes.formats.fits_source, filetypes.conversion
 def peak():
     return int(next(l for l in open("/proc/self/status") if "VmHWM" in l).split()[1])
 before = peak()

@@ -18,7 +18,7 @@ from elfs.errors import ELFSError, ExistingFileError
 
 _COMMANDS = {
     "demo": "simulate an observation, convert it and time a few queries",
-    "convert": "convert visibilities or tables to an ELFS file",
+    "convert": "convert visibilities, tables or arrays to an ELFS file",
     "info": "describe a file and its layout",
     "query": "print, count or save the records in a window",
     "export": "write a window as UVFITS, a FITS table, Parquet, CSV or npy",

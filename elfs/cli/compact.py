@@ -16,13 +16,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    with elfs.RecordFile.open(options.file, "r+", **resources(options)) as file:
-        size, deleted = file.container.size, len(file.deleted_store() or ())
-        with progress_bar() as progress:
+    with elfs.open(options.file, "r+", **resources(options)) as file, progress_bar() as progress:
+        size, dropped = file.container.size, ""
+        if isinstance(file, elfs.RecordFile):
+            dropped = f", {len(file.deleted_store() or ()):,} deleted ones dropped"
             file.compact(options.axes, page_size=options.page_size, progress=progress)
-        print(
-            printable(
-                f"{file.path}: {len(file):,} records, {deleted:,} deleted ones dropped; "
-                f"from {format_size(size)} to {format_size(file.container.size)}"
-            )
-        )
+        elif options.axes or options.page_size:
+            raise elfs.ArgumentError("an array file keeps its blocks; convert again to change them")
+        else:
+            file.compact()
+        sizes = f"from {format_size(size)} to {format_size(file.container.size)}"
+        report = f"{file.path}: {file.summary()}{dropped}; {sizes}"
+    print(printable(report))

@@ -18,14 +18,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "paths",
         nargs="+",
         metavar="SOURCE",
-        help="FITS, Parquet, Arrow, npy or CSV, perhaps gzipped. Of several names the last is the "
-        "target; by default that is the source's name with .plop, here.",
+        help="FITS, Parquet, Arrow, npy, CSV, HDF5, netCDF or Zarr. Of several names the last is "
+        "the target; by default that is the source's name with .plop, here.",
     )
-    parser.add_argument("--type", help="plop, grid, line or continuum (default: from the data)")
+    parser.add_argument(
+        "--type", help="plop, grid, line, continuum or block (default: from the data)"
+    )
     shared.add_names(parser, "--axes", "keys to cluster by, main sort key first")
     parser.add_argument("--page-size", metavar="SIZE", help="default: chosen from the data")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing target")
     parser.add_argument("--append", action="store_true", help="add to an existing target")
+    group = parser.add_argument_group("arrays")
+    group.add_argument("--block-shape", type=_sides, metavar="A,B", help="default: from the shape")
+    group.add_argument("--order", help="hilbert (the default), z or row-major")
+    group.add_argument("--codec", help="zstd or zlib (default: none)")
     shared.add_resources(parser)
     shared.add_reading(parser)
 
@@ -48,13 +54,18 @@ def run(options: argparse.Namespace) -> None:
             append=options.append,
             progress=progress,
             on_advice=_announce,
+            **{
+                name: value
+                for name in ("block_shape", "order", "codec")
+                if (value := getattr(options, name))
+            },
             **shared.resources(options),
             **shared.reading(options),
         )
     with file:
         print(
             printable(
-                f"{file.path}: {file.type_name}, {len(file):,} records by {', '.join(file.axes)}; "
+                f"{file.path}: {file.type_name}, {file.summary()}; "
                 f"{format_size(file.container.size)} in {time.perf_counter() - started:.1f} s"
             )
         )
@@ -70,6 +81,10 @@ def _check_not_a_source(target: str) -> None:
                 raise ArgumentError(
                     f"the target {target} is not an ELFS file, so it is not replaced"
                 )
+
+
+def _sides(text: str) -> list[int]:
+    return [int(side) for side in text.replace("x", ",").split(",")]
 
 
 def _announce(advice: Any) -> None:

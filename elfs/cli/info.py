@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     with elfs.open(options.file) as file:
-        types = {name: file.dtype[name] for name in names_of(file.dtype)}
+        types = {name: file.record_dtype[name] for name in names_of(file.record_dtype)}
         fields = {name: f"{one.base}{list(one.shape) or ''}" for name, one in types.items()}
         fields |= {
             name: f"{fields[name]}, {unit}"
@@ -32,7 +32,7 @@ def run(options: argparse.Namespace) -> None:
                 {"type": file.type_name, "fields": fields, "stats": stats, "header": file.header}
             )
             return
-        print(printable(f"{file.path}: {file.type_name}, {len(file):,} records"))
+        print(printable(f"{file.path}: {file.type_name}, {file.summary()}"))
         layout = {name.replace("_", " "): _figure(name, value) for name, value in stats.items()}
         for title, rows in (("Contents", file.describe()), ("Fields", fields), ("Layout", layout)):
             if rows:

@@ -7,7 +7,7 @@ from typing import Any
 import elfs
 from elfs.conditions import parse_condition
 
-_READING = ("hdu", "exclude", "encoding", "delimiter", "decimal", "date_format")
+_READING = ("hdu", "variable", "exclude", "encoding", "delimiter", "decimal", "date_format")
 
 
 def add_resources(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +37,8 @@ def _names(text: str) -> list[str]:
 def add_reading(parser: argparse.ArgumentParser) -> None:
     """Add the options for reading a source."""
     group = parser.add_argument_group("reading the source")
-    group.add_argument("--hdu", help="the number or name of a FITS table")
+    group.add_argument("--hdu", help="the number or name of a FITS table or image")
+    add_names(group, "--variable", "the arrays to take from HDF5, netCDF or Zarr")
     add_names(group, "--exclude", "columns to leave out")
     group.add_argument("--encoding", help="of text that is not UTF-8 or UTF-16, such as cp1252")
     group.add_argument("--delimiter", help="default: a comma, tab, semicolon or bar, as found")
@@ -62,7 +63,13 @@ def add_window(parser: argparse.ArgumentParser) -> None:
     )
     add_names(parser, "--sort-by", "sort keys, most significant first; add :desc to reverse one")
     add_names(parser, "--columns", "the fields to return (default: all)")
-    parser.add_argument("--step", type=int, default=1, metavar="N", help="keep every Nth record")
+    parser.add_argument(
+        "--step",
+        action="append",
+        default=[],
+        metavar="[DIM=]N",
+        help="keep every Nth record or index",
+    )
     parser.add_argument("--limit", type=int, metavar="N", help="stop after N records")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
     add_resources(parser)
@@ -82,4 +89,7 @@ def window(file: "elfs.File", options: argparse.Namespace) -> "elfs.QueryWindow"
             )
         else:
             chosen.sort_by(key)
-    return chosen.step(options.step).limit(options.limit)
+    for step in options.step:
+        dim, _, count = step.rpartition("=")
+        chosen.step(int(count) if count.isdecimal() else count, dim or None)
+    return chosen.limit(options.limit)

@@ -29,4 +29,4 @@ def run(options: argparse.Namespace) -> None:
             count = f"{len(places):,} places" if len(places) > 1 else places[0]
             raise CorruptFileError(f"{file.path} is damaged in {count}; --salvage saves the rest")
         size = format_size(file.container.size)
-        print(printable(f"{file.path} is intact: {len(file):,} records, {size}"))
+        print(printable(f"{file.path} is intact: {file.summary()}; {size}"))

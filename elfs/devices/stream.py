@@ -11,7 +11,8 @@ from elfs.devices.base import Device
 class DeviceStream(io.RawIOBase):
     """Closing it leaves the device open."""
 
-    def __init__(self, device: Device) -> None:
+    def __init__(self, device: Device, mode: str = "rb+") -> None:
+        self.mode = mode
         self._device = device
         self._position = 0
 

@@ -12,6 +12,7 @@ from elfs.kernels.reference import checksum
 __all__ = [
     "checksum",
     "checksum_ranges",
+    "copy_boxes",
     "copy_ranges",
     "copy_rows",
     "is_native",
@@ -63,6 +64,15 @@ def read_ranges(descriptor: int, target: Array, ranges: Array) -> int:
 def copy_rows(source: Array, target: Array, rows: Array | None, pieces: Array) -> None:
     """Copy pieces of the given source rows (or of all) to consecutive target rows."""
     _backend.copy_rows(source, target, rows, pieces)
+
+
+def copy_boxes(
+    source: Array, target: Array, boxes: Array, sources: Array, targets: Array, size: int
+) -> None:
+    """Copy boxes of elements between two byte buffers. `boxes` has a row for each."""
+    _backend.copy_boxes(
+        source, target, boxes.ravel(), sources, targets, size, boxes.shape[1] // 2 - 1
+    )
 
 
 def take_rows(source: Array, rows: Array | None, out: Array | None = None) -> Array:

@@ -67,6 +67,31 @@ def copy_rows(source: Array, target: Array, rows: Array | None, pieces: Array) -
         _piece(target, place, length)[:] = column if rows is None else column[rows]
 
 
+def copy_boxes(
+    source: Array,
+    target: Array,
+    boxes: Array,
+    sources: Array,
+    targets: Array,
+    size: int,
+    depth: int,
+) -> None:
+    """Copy boxes of elements of `size` bytes between two byte buffers.
+
+    Each box is a source base, a target base, and for each of `depth` dimensions a start and a stop
+    in the lists `sources` and `targets`. An element's offset is its base plus one entry of the list
+    for each dimension. Within a dimension, entries ascend by multiples of `size`.
+    """
+    origin, into = (data[: len(data) // size * size].view(f"V{size}") for data in (source, target))
+    for source_base, target_base, *ends in boxes.reshape(-1, 2 + 2 * depth).tolist():
+        spans = [slice(*ends[2 * at : 2 * at + 2]) for at in range(depth)]
+        places = [
+            sum(np.ix_(*(offsets[span] // size for span in spans)), base // size)
+            for offsets, base in ((sources, source_base), (targets, target_base))
+        ]
+        into[places[1]] = origin[places[0]]
+
+
 def _piece(records: Array, offset: int, length: int) -> Array:
     layout = {"piece": (f"V{length}", offset), "whole": (f"V{records.itemsize}", 0)}
     return records.view(np.dtype(layout))["piece"]  # type: ignore[call-overload]

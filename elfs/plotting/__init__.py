@@ -4,6 +4,7 @@ import io
 import os
 from typing import Any
 
+from elfs.array_file import ArrayFile
 from elfs.devices import Path
 from elfs.devices.draft import Draft
 from elfs.devices.stream import DeviceStream
@@ -11,6 +12,7 @@ from elfs.errors import ArgumentError
 from elfs.extras import require
 from elfs.formats import Window
 from elfs.plotting.density import draw_density
+from elfs.plotting.images import draw_blocks, draw_values
 from elfs.plotting.layout import draw_layout
 from elfs.record_file import RecordFile
 
@@ -29,25 +31,38 @@ def plot(
     """Draw a window, save it if a `target` is given, and return the matplotlib Figure.
 
     `kind` is "uv", "amp-time", "amp-uvdist" or "layout". Without it, `x` and `y` name any two
-    fields, by default u and v for visibilities and otherwise the file's first axes.
+    fields, by default u and v for visibilities and otherwise the file's first axes. An array is
+    drawn along two of its dimensions, or one.
     """
-    if not hasattr(window, "selection") or not isinstance(file := window.file, RecordFile):
-        raise ArgumentError(f"expected a QueryWindow on records, not a {type(window).__name__}")
+    if not hasattr(window, "selection"):
+        raise ArgumentError(f"expected a QueryWindow, not a {type(window).__name__}")
     if kind not in (None, "layout", *_KINDS) or (kind in _KINDS and (x or y)):
         raise ArgumentError(f"give a kind ({', '.join(_KINDS)} or layout), or two fields")
-    if kind is None and not (x or y) and "uvdist" in file.quantities():
-        kind = "uv"
-    x, y = _KINDS[kind] if kind in _KINDS else _default_fields(file, x, y)
     # Names from files are text, whatever dollar signs they hold.
     with require("matplotlib", "plot").rc_context({"text.parse_math": False}):
         figure = require("matplotlib.figure", "plot").Figure((8, 6), 110, layout="constrained")
-        if kind == "layout":
-            draw_layout(figure, window, file, x, y)
+        if isinstance(file := window.file, RecordFile):
+            _draw_records(figure, window, file, kind, x, y)
+        elif isinstance(file, ArrayFile) and kind not in _KINDS:
+            draw = draw_blocks if kind == "layout" else draw_values
+            draw(figure, file, window.selection(allow_step=True), x, y)
         else:
-            draw_density(figure, window, file, x, y, mirrored=kind == "uv")
+            raise ArgumentError(f"a {file.type_name} has no {kind} plot")
         if target is not None:
             _save(figure, target, overwrite)
     return figure
+
+
+def _draw_records(
+    figure: Any, window: Window, file: RecordFile, kind: str | None, x: str | None, y: str | None
+) -> None:
+    if kind is None and not (x or y) and "uvdist" in file.quantities():
+        kind = "uv"
+    x, y = _KINDS[kind] if kind in _KINDS else _default_fields(file, x, y)
+    if kind == "layout":
+        draw_layout(figure, window, file, x, y)
+    else:
+        draw_density(figure, window, file, x, y, mirrored=kind == "uv")
 
 
 def _default_fields(file: RecordFile, x: str | None, y: str | None) -> tuple[str, str]:

@@ -188,7 +188,7 @@ class Changes:
         if window.file.container is not file.container:
             raise ArgumentError("the window is on another file, or another handle of this one")
         self.place_pending()
-        selection = file.refine(window.selection())
+        selection = file.refine(window.selection()._replace(columns=None))
         trimmed = file.dimensions.keys() & {*selection.conditions, *selection.strides}
         if whole_records and trimmed:
             raise ArgumentError(

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from elfs.arrays import DType, names_of
-from elfs.devices import LocalDevice, Path
+from elfs.devices import Path
 from elfs.devices.draft import Draft
 from elfs.domains import is_ordered
-from elfs.errors import ArgumentError, StateError
+from elfs.errors import ArgumentError
 from elfs.keys import Names
 from elfs.records.bulk_load import bulk_load
 from elfs.records.layout import MOST_DIMENSIONS
@@ -80,34 +80,24 @@ def fill(
     return writer
 
 
-def compact(
-    file: RecordFile, axes: Sequence[str] | None, page_size: Size | None, progress: Progress | None
-) -> None:
-    """Replace a file with a bulk load of its records, and move its handle over."""
-    old = file.container
-    if not isinstance(old.device, LocalDevice) or not old.device.is_current():
-        raise StateError(
-            f"{file.path} is not at its path on this machine, so it cannot be replaced"
-        )
-    reader = PageReader(file.store, file.derived, file.resources)
+def compacted(
+    file: RecordFile,
+    axes: Sequence[str] | None,
+    page_size: Size | None,
+    progress: Progress | None,
+    draft: Draft,
+) -> ContainerWriter:
+    """Bulk load a file's own records."""
+    old, reader = file.container, PageReader(file.store, file.derived, file.resources)
     source = PageSource(reader, reader.chains(np.arange(len(file.store.buckets)))[0])
     page_size = old.state.get("chosen_page_size") if page_size is None else page_size
-    recipe = Recipe(
-        file.axes if axes is None else axes, file.header, page_size, file.resources, progress
+    axes = file.axes if axes is None else axes
+    writer = fill(
+        draft, type(file), source, Recipe(axes, file.header, page_size, file.resources, progress)
     )
-    with Draft(old.device.path, overwrite=True) as draft:
-        writer = fill(draft, type(file), source, recipe)
-        for name in old.attachments():
-            writer.write_blob(name, old.chunks(name))
-        writer.commit(sync=False)
-        # The new file is locked before it has a name, so no other writer can get in between.
-        draft.lock_for_writing()
-        try:
-            draft.publish(replacing=old.device)
-        finally:
-            if not old.device.is_current():
-                file.reload(ContainerWriter(draft.hand_over(file.path)))
-                old.device.close()
+    for name in old.attachments():
+        writer.write_blob(name, old.chunks(name))
+    return writer
 
 
 def _checked_axes(file_type: type[RecordFile], dtype: DType, axes: Any) -> list[str]:

@@ -7,11 +7,10 @@ import numpy as np
 from elfs import kernels
 from elfs.arrays import Array, scratch
 from elfs.domains import comparable, domain_of
-from elfs.errors import StateError
 from elfs.intervals import Intervals
 from elfs.records.projection import Projection
 from elfs.records.store import RecordStore
-from elfs.scan import Scan
+from elfs.scan import Scan, changed_meanwhile
 from elfs.selection import Plan
 from elfs.storage.pages import Tally
 
@@ -75,12 +74,9 @@ class RecordScan(Scan):
         return self._filter(pages, edges) if len(edges) else np.ones(pages.size, bool)
 
     def check_unchanged(self) -> None:
-        """Whatever was read after a change, or failed to be, means nothing."""
+        """Raise if the store has changed since the scan was planned."""
         if self.store.version != self._version:
-            raise StateError(
-                "the file was changed while this window was being read; "
-                "to read a snapshot while writing, open the file a second time"
-            ) from None
+            raise changed_meanwhile() from None
 
     def _read(self, span: slice, tally: Tally, out: Array | None) -> Array:
         pages = _Pages(self, span, tally)

@@ -9,7 +9,7 @@ import numpy as np
 
 from elfs.arrays import DType
 from elfs.devices import Device
-from elfs.errors import ClosedFileError, CorruptFileError
+from elfs.errors import ClosedFileError, CorruptFileError, FormatError
 from elfs.storage.extents import find_damage, read_extents
 from elfs.storage.slots import (
     SLOT_BYTES,
@@ -32,6 +32,7 @@ CONFUSION = (
 )
 """What Python and NumPy raise on stored values that make no sense."""
 
+_LARGEST_SPARSE = 1 << 30
 _CHUNK = 1 << 19
 ATTACHED = "attached "
 
@@ -118,20 +119,22 @@ class Container:
         try:
             yield
         except CONFUSION as error:
-            if isinstance(error, CorruptFileError | ClosedFileError):
+            if isinstance(error, CorruptFileError | ClosedFileError | FormatError):
                 raise
             raise self.damaged(f"{what} cannot be understood ({error!r})") from error
 
     def _open_table(self, name: str, dtype: DType | None = None) -> tuple[Table, int]:
         try:
-            rows, row_bytes, offset, checksum = map(int, self._tables[name])
+            rows, row_bytes, offset, checksum, sparse = map(int, self._tables[name])
             root = np.array([[offset, checksum]], np.int64)
             dtype = np.dtype((np.void, row_bytes)) if dtype is None else dtype
         except (KeyError, TypeError, ValueError, OverflowError):
             raise self.damaged(f"its catalog does not describe table '{name}'") from None
-        if row_bytes < 1 or not 0 <= rows * max(row_bytes, dtype.itemsize) <= self.used():
+        if row_bytes < 1 or not 0 <= rows * max(row_bytes, dtype.itemsize) <= (
+            _LARGEST_SPARSE if sparse else self.used()
+        ):
             raise self.damaged(f"table '{name}' is larger than the file")
-        return self._table_type(self.device, name, dtype, rows, root), row_bytes
+        return self._table_type(self.device, name, dtype, rows, root, bool(sparse)), row_bytes
 
 
 def _catalog(index: int) -> str:

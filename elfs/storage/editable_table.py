@@ -19,8 +19,10 @@ class EditableTable(Table):
 
     _index: "EditableTable | Array"
 
-    def __init__(self, device: Device, name: str, dtype: DType, rows: int, root: Array) -> None:
-        super().__init__(device, name, dtype, rows, root)
+    def __init__(
+        self, device: Device, name: str, dtype: DType, rows: int, root: Array, sparse: bool = False
+    ) -> None:
+        super().__init__(device, name, dtype, rows, root, sparse)
         self._room = self._rows
         self._dirty: set[int] = set()
 
@@ -70,12 +72,13 @@ class EditableTable(Table):
         changed = np.array(sorted(leaf for leaf in self._dirty if leaf < leaves), np.int64)
         outdated = np.concatenate([changed[changed < stored], np.arange(leaves, stored)])
         if len(outdated):
-            release(self._index.take(outdated, 0), self._lengths(outdated))
+            outdated, pointers = self._stored(outdated)
+            release(pointers, self._lengths(outdated))
         self._stored_rows, self._dirty = len(self), set()
         if leaves > 1 and not isinstance(self._index, EditableTable):
             root, self._index = (
                 self._index,
-                type(self)(self._device, self._name, POINTER, 0, self._index),
+                type(self)(self._device, self._name, POINTER, 0, self._index, self.sparse),
             )
             self._index.assign(as_bytes(root))
         elif leaves <= 1 and isinstance(self._index, EditableTable):
@@ -94,7 +97,12 @@ class EditableTable(Table):
     def _store_leaves(self, leaves: Array, store: Store) -> Array:
         starts = (leaves * self._per_leaf).tolist()
         content = [as_bytes(self._rows[start : start + self._per_leaf]) for start in starts]
-        return store(join(content, np.dtype(np.uint8)), self._lengths(leaves))
+        kept = [at for at, leaf in enumerate(content) if not self.sparse or leaf.any()]
+        pointers = np.zeros(len(leaves), POINTER)
+        pointers[kept] = store(
+            join([content[at] for at in kept], np.dtype(np.uint8)), self._lengths(leaves[kept])
+        )
+        return pointers
 
     def _leaves(self, rows: int) -> int:
         return -(-rows // self._per_leaf)

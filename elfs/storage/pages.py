@@ -59,10 +59,13 @@ class PageSet:
         if keep:
             self._cache.store(owner, len(self._pointers), pages, lengths, places, target)
 
+    def offsets(self, pages: Array) -> Array:
+        """Where each page lies."""
+        return self._pointers.take(pages)[:, 0]
+
     def count_requests(self, pages: Array, lengths: Array) -> int:
         """How many requests reading these pages end to end would take."""
-        offsets = self._pointers.take(pages)[:, 0]
-        return len(kernels.merge_ranges(offsets, starts_of(lengths), lengths)) // 3
+        return len(kernels.merge_ranges(self.offsets(pages), starts_of(lengths), lengths)) // 3
 
     def find_damage(self, pages: Array, lengths: Array) -> Iterator[str]:
         """Name those of the pages that are damaged."""

@@ -21,7 +21,11 @@ def rows_per_leaf(dtype: DType) -> int:
 class Table:
     """A stored array. The pointers to its leaves form a smaller table, and so on up to one root."""
 
-    def __init__(self, device: Device, name: str, dtype: DType, rows: int, root: Array) -> None:
+    def __init__(
+        self, device: Device, name: str, dtype: DType, rows: int, root: Array, sparse: bool = False
+    ) -> None:
+        """If `sparse`, a leaf of zeros is not stored, and has a pointer of zeros."""
+        self.sparse = sparse
         self._device = device
         self._name = name
         self.dtype = dtype
@@ -30,7 +34,9 @@ class Table:
         self._unread = -(-rows // self._per_leaf)
         self._loaded = np.zeros(self._unread, bool)
         self._index: Table | Array = (
-            type(self)(device, name, POINTER, self._unread, root) if self._unread > 1 else root
+            type(self)(device, name, POINTER, self._unread, root, sparse)
+            if self._unread > 1
+            else root
         )
         self._rows = np.empty(rows, dtype)  # Takes memory only as leaves are read into it.
         self._loading = threading.Lock()
@@ -72,23 +78,30 @@ class Table:
         if isinstance(self._index, Table) and (damage := list(self._index.find_damage())):
             return iter(damage)
         leaves = np.arange(len(self._loaded))
-        return find_damage(
-            self._device, self._index.take(leaves, 0), self._lengths(leaves), self._describe
-        )
+        leaves, pointers = self._stored(leaves)
+        return find_damage(self._device, pointers, self._lengths(leaves), self._describe)
 
     def _load(self, wanted: Array) -> None:
         with self._loading:
             missing = np.zeros_like(self._loaded)
             missing[wanted] = True
             leaves = np.flatnonzero(missing & ~self._loaded)
-            pointers = self._index.take(leaves, 0)
-            places = leaves * (self._per_leaf * self.dtype.itemsize)
+            stored, pointers = self._stored(leaves)
+            for leaf in np.setdiff1d(leaves, stored).tolist() if self.sparse else ():
+                as_bytes(self._rows[leaf * self._per_leaf :][: self._per_leaf]).fill(0)
+            places = stored * (self._per_leaf * self.dtype.itemsize)
             target = as_bytes(self._rows)
             read_extents(
-                self._device, pointers, self._lengths(leaves), places, target, self._describe
+                self._device, pointers, self._lengths(stored), places, target, self._describe
             )
             self._loaded[leaves] = True
             self._unread -= len(leaves)
+
+    def _stored(self, leaves: Array) -> tuple[Array, Array]:
+        """Those of the leaves that take space, and their pointers."""
+        pointers = self._index.take(leaves, 0)
+        kept = pointers[:, 0] != 0 if self.sparse else slice(None)
+        return leaves[kept], pointers[kept]
 
     def _lengths(self, leaves: Array) -> Array:
         rows: Array = np.minimum(self._per_leaf, self._stored_rows - leaves * self._per_leaf)

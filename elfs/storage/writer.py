@@ -76,7 +76,12 @@ class ContainerWriter(Container):
             self.table(name, dtype).assign(join(list(chunks), BYTE))
         else:
             rows, root = self._write_leaves(dtype, chunks)
-            self._tables[name] = [rows, dtype.itemsize, *root]
+            self._tables[name] = [rows, dtype.itemsize, *root, 0]
+
+    def write_sparse_table(self, name: str, dtype: DType, rows: Array) -> None:
+        """Store a new table in which leaves of zeros take no space."""
+        self._tables[name] = [0, dtype.itemsize, 0, 0, 1]
+        self.write_table(name, dtype, [rows])
 
     def write_blob(self, name: str, chunks: Iterable[bytes]) -> None:
         """Store chunks of bytes as one table."""
@@ -86,6 +91,10 @@ class ContainerWriter(Container):
         """Store the data set's description."""
         self.write_blob("header", [encode_header(header)])
         self.state["nulls"] = {name: int(null) for name, null in header.get("nulls", {}).items()}
+
+    def allocate(self, size: int) -> int:
+        """Reserve room at the end, and return its offset."""
+        return self._free_space().extend(size)
 
     def allocate_stretch(self, size: int) -> int:
         """Reserve room at the end, for pages that may be read straight into a new array.
@@ -201,7 +210,12 @@ class ContainerWriter(Container):
     def _flush(self, name: str) -> None:
         table = self._open_tables[name]
         root = table.flush(self.store, self.release)
-        self._tables[name] = [len(table), table.dtype.itemsize, *root[0].tolist()]
+        self._tables[name] = [
+            len(table),
+            table.dtype.itemsize,
+            *root[0].tolist(),
+            int(table.sparse),
+        ]
 
     def _write_leaves(self, dtype: DType, chunks: Iterable[Array]) -> tuple[int, list[int]]:
         leaf = rows_per_leaf(dtype) * dtype.itemsize

@@ -7,10 +7,13 @@ class TestMyFile(RecordFileSuite):
 from elfs.extras import require
 
 require("hypothesis", "testing")
-require("pytest", "testing").register_assert_rewrite("elfs.testing.model", "elfs.testing.suite")
+require("pytest", "testing").register_assert_rewrite(
+    *(f"elfs.testing.{name}" for name in ("arrays", "records", "suite"))
+)
 
+from elfs.testing.arrays import ArrayFileSuite  # noqa: E402
 from elfs.testing.faults import FaultyDevice  # noqa: E402
 from elfs.testing.mutation import survives_mutation  # noqa: E402
-from elfs.testing.suite import RecordFileSuite  # noqa: E402
+from elfs.testing.records import RecordFileSuite  # noqa: E402
 
-__all__ = ["FaultyDevice", "RecordFileSuite", "survives_mutation"]
+__all__ = ["ArrayFileSuite", "FaultyDevice", "RecordFileSuite", "survives_mutation"]

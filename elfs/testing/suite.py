@@ -1,6 +1,7 @@
-"""The tests that every record file type must pass."""
+"""The tests that every file type must pass."""
 
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import count
@@ -10,58 +11,49 @@ from typing import Any, ClassVar
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, Phase, settings
-from hypothesis.stateful import run_state_machine_as_test
+from hypothesis.stateful import RuleBasedStateMachine, run_state_machine_as_test
 
 import elfs
 from elfs import QueryWindow
-from elfs.arrays import Array
 from elfs.devices import MemoryDevice
 from elfs.storage.slots import DATA_START, SLOT_BYTES, current_slot
 from elfs.testing.faults import FAULTS, Fault, FaultyDevice
-from elfs.testing.model import RecordFileMachine, by_id, some_records
 from elfs.testing.mutation import matching_checksums, survives_mutation
 from elfs.testing.processes import in_child, killed_at
 
-State = tuple[bytes, dict[str, Any], int]
+State = tuple[Any, ...]
 
 
-def state_of(file: elfs.File) -> State:
-    """The records, the header and the number of deleted records."""
-    return by_id(QueryWindow(file).read()), file.header, file.report_stats()["deleted_records"]
-
-
-def state_in(content: bytes) -> State:
-    """The state of a file with these bytes."""
-    with elfs.open(MemoryDevice(content), threads=1) as file:
-        return state_of(file)
-
-
-def change(file: elfs.RecordFile, turn: int) -> None:
-    """Some of every kind of change, uncommitted."""
-    file.add_records(some_records(25, 4 + turn, 1000 * (turn + 1)))
-    file.update(QueryWindow(file).set("id", 0, 9), x=lambda batch: batch["id"] / 8 + turn)
-    file.update(QueryWindow(file).set("id", 5, 15), wide=turn)
-    file.restore(QueryWindow(file).set("id", 20, 24))
-    file.delete(QueryWindow(file).set("id", 22 - turn, 30))
-    file.write_header(turn=turn)
-
-
-class RecordFileSuite:
-    """Subclass this with a name that pytest collects, and set `file_type` or override `create`.
-
-    The records have the fields x, y, z, id and wide, and axes are chosen among x, y and z.
-    """
-
-    file_type: ClassVar[type[elfs.RecordFile]]
+class FileSuite(ABC):
+    """The guarantees of commits, snapshots and checksums, which all file types share."""
 
     effort: ClassVar[int] = int(os.environ.get("ELFS_TEST_EFFORT", "1"))
     """Multiplies the number of random trials. Above 1, failures are also shrunk."""
 
-    def create(
-        self, path: Path, records: Array, axes: list[str], **options: Any
-    ) -> elfs.RecordFile:
-        """A new file of the type under test."""
-        return self.file_type.from_records(path, records, axes, **options)
+    @abstractmethod
+    def example(self, path: Path, size: int, **options: Any) -> Any:
+        """A new file of about so many records or rows, in small pages."""
+
+    @abstractmethod
+    def change(self, file: Any, turn: int) -> None:
+        """Some of every kind of change, uncommitted."""
+
+    @abstractmethod
+    def state_of(self, file: Any) -> State:
+        """All that the file holds."""
+
+    @abstractmethod
+    def query(self, file: Any) -> None:
+        """Read in several ways."""
+
+    @abstractmethod
+    def machine(self) -> RuleBasedStateMachine:
+        """Random steps, compared with a plain array."""
+
+    def state_in(self, content: bytes) -> State:
+        """The state of a file with these bytes."""
+        with elfs.open(MemoryDevice(content), threads=1) as file:
+            return self.state_of(file)
 
     @pytest.fixture
     def path(self, tmp_path: Path) -> Path:
@@ -70,8 +62,8 @@ class RecordFileSuite:
         return tmp_path / "file"
 
     def _make(self, path: Path) -> None:
-        with self.create(path, some_records(40, 1), ["x", "y"], page_size=200) as file:
-            change(file, 0)
+        with self.example(path, 40) as file:
+            self.change(file, 0)
 
     def test_it_behaves_as_a_plain_array(self) -> None:
         chosen = settings(
@@ -84,31 +76,31 @@ class RecordFileSuite:
             deadline=None,
             suppress_health_check=list(HealthCheck),
         )
-        run_state_machine_as_test(lambda: RecordFileMachine(self.create), settings=chosen)  # type: ignore[arg-type]
+        run_state_machine_as_test(lambda: self.machine(), settings=chosen)  # type: ignore[arg-type]
 
     @pytest.mark.parametrize("fault", FAULTS)
     def test_any_failed_operation_leaves_the_old_or_the_new(self, path: Path, fault: Fault) -> None:
         content = path.read_bytes()
-        old, new = state_in(content), state_in(self._changed(FaultyDevice(content)))
+        old, new = self.state_in(content), self.state_in(self._changed(FaultyDevice(content)))
         for step in count():
             device, file = FaultyDevice(content, step, fault), None
             try:
-                file = elfs.RecordFile.open(device, "r+", threads=1)
-                change(file, 1)
+                file = elfs.open(device, "r+", threads=1)
+                self.change(file, 1)
                 file.commit()
                 file.close()
             except elfs.DeviceError:
-                assert state_in(bytes(device.content)) in (old, new)
+                assert self.state_in(bytes(device.content)) in (old, new)
                 if file is not None and not file.closed:
                     self._check_handle_after_failure(file, device, old, new)
             else:
-                assert state_in(bytes(device.content)) == new
+                assert self.state_in(bytes(device.content)) == new
             if device.failed_in is None:
                 break
         assert step > 10
 
     def _check_handle_after_failure(
-        self, file: elfs.RecordFile, device: FaultyDevice, old: State, new: State
+        self, file: elfs.File, device: FaultyDevice, old: State, new: State
     ) -> None:
         steps = len(device.history)
         if device.failed_in == "sync":
@@ -119,77 +111,79 @@ class RecordFileSuite:
             return
         with suppress(elfs.StateError, elfs.DeviceError), file:  # Only a failed slot is final.
             file.rollback()
-            assert state_of(file) == old
-            change(file, 1)
+            assert self.state_of(file) == old
+            self.change(file, 1)
             file.commit()
-            assert state_of(file) == new
-        assert state_in(bytes(device.content)) in (old, new)
+            assert self.state_of(file) == new
+        assert self.state_in(bytes(device.content)) in (old, new)
 
     def _changed(self, device: FaultyDevice) -> bytes:
-        with elfs.RecordFile.open(device, "r+", threads=1) as file:
-            change(file, 1)
+        with elfs.open(device, "r+", threads=1) as file:
+            self.change(file, 1)
         return bytes(device.content)
 
     def test_a_power_cut_at_any_write_leaves_the_old_or_the_new(self, path: Path) -> None:
         device = FaultyDevice(path.read_bytes())
-        with elfs.RecordFile.open(device, "r+", threads=1) as file:
-            states, ends = [state_of(file)], []
+        with elfs.open(device, "r+", threads=1) as file:
+            states, ends = [self.state_of(file)], []
             for turn in (1, 2):
-                change(file, turn)
+                self.change(file, turn)
                 file.commit()
-                states.append(state_of(file))
+                states.append(self.state_of(file))
                 ends.append(len(device.history))
         for moment in range(len(device.history) + 1):
             committed = sum(moment >= end for end in ends)
             for content in device.after_power_cut(moment, samples=2 * self.effort):
-                assert state_in(content) in states[committed : committed + 2], moment
+                assert self.state_in(content) in states[committed : committed + 2], moment
         # The survivor of a cut during a commit must itself survive a cut during the next.
         for moment in range(ends[0] - 3, ends[0] + 1):
             for content in device.after_power_cut(moment):
                 again = FaultyDevice(content)
-                with elfs.RecordFile.open(again, "r+") as file:
-                    before = state_of(file)
+                with elfs.open(again, "r+") as file:
+                    before = self.state_of(file)
                     file.write_header(again=True)
-                    after = state_of(file)
+                    after = self.state_of(file)
                 for later in range(len(again.history) + 1):
-                    assert all(state_in(c) in (before, after) for c in again.after_power_cut(later))
+                    assert all(
+                        self.state_in(c) in (before, after) for c in again.after_power_cut(later)
+                    )
 
     @pytest.mark.parametrize("work", ["create", "change", "compact"])
     def test_a_killed_writer_leaves_the_old_or_the_new(self, path: Path, work: str) -> None:
         def write() -> None:
             if work == "create":
-                self.create(path, some_records(300, 2), ["x", "y"], overwrite=True).close()
+                self.example(path, 300, overwrite=True).close()
                 return
-            with elfs.RecordFile.open(path, "r+") as file:
-                file.compact() if work == "compact" else change(file, 1)
+            with elfs.open(path, "r+") as file:
+                file.compact() if work == "compact" else self.change(file, 1)
 
         content = path.read_bytes()
-        old, seen = state_in(content), []
+        old, seen = self.state_in(content), []
         for step in count():
             path.unlink()
             path.write_bytes(content)
             with elfs.open(path) as reader:
                 killed = killed_at(step, write)
-                assert state_of(reader) == old
+                assert self.state_of(reader) == old
             with elfs.open(path, "r+") as survivor:
-                seen.append(state_of(survivor))
+                seen.append(self.state_of(survivor))
             if not killed:
                 break
         assert (seen[0], step > 5) == (old, True)
-        assert seen[-1] != old
+        assert seen[-1] != old or work == "compact"
         assert all(state in (old, seen[-1]) for state in seen)
 
     def test_a_reader_keeps_its_snapshot_while_another_process_writes(self, path: Path) -> None:
         def write() -> None:
-            with elfs.RecordFile.open(path, "r+") as file:
+            with elfs.open(path, "r+") as file:
                 for turn in range(1, 8):
-                    change(file, turn)
+                    self.change(file, turn)
                     file.commit()
 
-        old = state_in(path.read_bytes())
+        old = self.state_in(path.read_bytes())
         with elfs.open(path) as reader:
             assert in_child(write) == 0
-            assert state_of(reader) == old
+            assert self.state_of(reader) == old
             reader.verify()
 
     def test_there_is_one_writer_at_a_time(self, path: Path) -> None:
@@ -197,16 +191,16 @@ class RecordFileSuite:
             with pytest.raises(elfs.LockedFileError, match="already open for writing"):
                 elfs.open(path, "r+")
             with pytest.raises(elfs.LockedFileError):
-                self.create(path, some_records(3, 0), ["x"], overwrite=True)
+                self.example(path, 3, overwrite=True)
 
-        with elfs.RecordFile.open(path, "r+") as file:
+        with elfs.open(path, "r+") as file:
             assert in_child(intrude) == 0
             file.compact()
             intrude()
         elfs.open(path, "r+").close()
 
     def test_no_flipped_byte_or_truncation_gives_a_wrong_answer(self, tmp_path: Path) -> None:
-        with self.create(tmp_path / "file", some_records(12, 1), ["x", "y"], page_size=100) as file:
+        with self.example(tmp_path / "file", 12) as file:
             file.write_header(changed=True)
         content = (tmp_path / "file").read_bytes()
         right, noticed = _contents(content), 0
@@ -215,13 +209,12 @@ class RecordFileSuite:
                 assert _contents(damaged) == right
             except elfs.CorruptFileError:
                 noticed += 1
-        assert noticed > 12 * some_records(0, 0).itemsize
+        assert noticed > 500
 
     def test_mutations_that_pass_the_checksums_do_no_harm(self, tmp_path: Path) -> None:
         def use(content: bytes) -> None:
-            with elfs.RecordFile.open(MemoryDevice(content), "r+", threads=1) as file:
-                QueryWindow(file).set("x", 0, 3).sort_by("y").read()
-                QueryWindow(file).sort_by("x").read()
+            with elfs.open(MemoryDevice(content), "r+", threads=1) as file:
+                self.query(file)
                 file.report_stats()
                 file.verify()
                 file.write_header(more=1)

@@ -5,7 +5,6 @@ import re
 import shlex
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -13,7 +12,9 @@ import attrs
 import numpy as np
 
 from elfs.conditions import parse_condition
+from elfs.dense.sources import ArraySource
 from elfs.errors import ArgumentError
+from elfs.file import File
 from elfs.formats import ReadOptions
 from elfs.intervals import Intervals
 from elfs.record_file import RecordFile
@@ -30,6 +31,7 @@ from elfs.resources import (
     progress_or_none,
 )
 from elfs.selection import Selection
+from filetypes.advice.arrays import ArrayAdvice, advise_on_array, prediction_lines
 from filetypes.advice.model import Conditions, Model
 from filetypes.advice.sample import Sample
 from filetypes.formats.opening import is_path, listed, open_sources
@@ -76,11 +78,12 @@ class Advice:
             f"Type {self.type}, axes {', '.join(self.axes)}, {format_size(self.page_size)} pages."
         ]
         lines += [f"The keys {first} and {second} are related." for first, second in self.related]
-        lines += [
-            f"{query}: reads about {format_size(size)} of {format_size(self.total_bytes)}"
-            for query, size in self.predicted_bytes.items()
-        ]
-        return "\n".join([*lines, self.command] if self.command else lines)
+        return "\n".join([*lines, *prediction_lines(self)])
+
+    def flags(self) -> list[str]:
+        """The options of `elfs convert` that give this layout."""
+        axes = ",".join(axis.replace(",", "\\,") for axis in self.axes)
+        return ["--type", self.type, "--axes", axes, "--page-size", str(self.page_size)]
 
 
 def advise(
@@ -91,28 +94,36 @@ def advise(
     threads: int | None = None,
     progress: Progress | None = None,
     **reading: Any,
-) -> Advice:
+) -> Advice | ArrayAdvice:
     """Recommend a layout from a sample of a source, with `convert`'s options for reading it.
 
     Without queries, the axes are guessed from the names and values of the fields.
     """
+    reading = {
+        k: [v] if k in ("variable", "exclude") and isinstance(v, str) else v
+        for k, v in reading.items()
+    }
     options = ReadOptions(
         Resources.of(memory, threads), progress_or_none(progress), None, **reading
     )
     sources = listed(source)
-    with ExitStack() as held:
-        several = [queries] if isinstance(queries, str | Mapping) else queries
-        advice = advise_on(open_sources(sources, options, held), several, options)
+    several = [queries] if isinstance(queries, str | Mapping) else queries
+    with options.held:
+        found = open_sources(sources, options)
+        advice: Advice | ArrayAdvice
+        if isinstance(found, ArraySource):
+            advice = advise_on_array(found, several, _selection)
+        else:
+            advice = advise_on(found, several, options)
     if not all(map(is_path, sources)):
         return advice
-    target = f"{os.path.basename(sources[0]).partition('.')[0]}.{advice.type}"
-    words = ["elfs", "convert", *map(os.fspath, sources), target, "--type", advice.type]
-    words += ["--axes", ",".join(advice.axes), "--page-size", str(advice.page_size)]
+    target = f"{os.path.basename(os.path.normpath(sources[0])).partition('.')[0]}.{advice.type}"
+    words = ["elfs", "convert", *map(os.fspath, sources), target, *advice.flags()]
     for name, value in reading.items():
         if value not in (None, (), []):
             words += [
                 f"--{name.replace('_', '-')}",
-                ",".join(value) if name == "exclude" else str(value),
+                ",".join(value) if isinstance(value, list | tuple) else str(value),
             ]
     return attrs.evolve(advice, command=shlex.join(words))
 
@@ -143,7 +154,7 @@ def advise_on(
         with file_type.from_records(
             os.path.join(folder, "sample"), sample, sample.keys[:1]
         ) as file:
-            asked = [_conditions(file, query) for query in queries]
+            asked = [file.refine(_selection(file, query)).conditions for query in queries]
             constants = {n: v for n, v in file.store.layout.constants.items() if n in sample.keys}
             derived = file.derived
     keys = _queried_keys(asked, sample, constants)
@@ -202,7 +213,7 @@ def advise_on(
     )
 
 
-def _conditions(file: RecordFile, query: Query) -> Conditions:
+def _selection(file: File, query: Query) -> Selection:
     if isinstance(query, str):
         calls = [call for part in query.split("&") for call in parse_condition(file, part.strip())]
     else:
@@ -214,7 +225,7 @@ def _conditions(file: RecordFile, query: Query) -> Conditions:
             key.among(*values) if len(values) == 1 else key.between(*values)
         )
     allowed = {name: Intervals.union(found) for name, found in pairs.items()}
-    return file.refine(Selection(allowed, None, (), {})).conditions
+    return Selection(allowed, None, (), {})
 
 
 def _is_range(allowed: Intervals | None) -> bool:

@@ -2,8 +2,12 @@
 
 import copy
 import io
+import math
+import shutil
+import tempfile
 from typing import Any, BinaryIO
 
+from elfs.array_file import ArrayFile
 from elfs.arrays import names_of
 from elfs.devices import Device
 from elfs.devices.stream import DeviceStream
@@ -11,6 +15,7 @@ from elfs.errors import ArgumentError, FormatError
 from elfs.extras import require
 from elfs.formats import Format, ReadOptions, Window, reported
 from elfs.resources import Progress
+from elfs.selection import Selection
 from filetypes.formats import csv_dialect, npy
 from filetypes.formats.csv_writer import write_csv
 
@@ -19,8 +24,21 @@ class _BuiltIn(Format):
     is_built_in = True
 
 
+def _as_dense(window: Window) -> tuple[ArrayFile, Selection] | None:
+    """A window on an array is a box, unless it has conditions on values or asks for indices."""
+    file, selection = window.file, window.selection(allow_step=True)
+    if not isinstance(file, ArrayFile) or file.variables.keys() & selection.conditions.keys():
+        return None
+    is_whole = window.count_points() == math.prod(map(len, file.box_of(selection)))
+    return (
+        (file, selection)
+        if is_whole and set(selection.columns or ()).isdisjoint(file.dims)
+        else None
+    )
+
+
 class Fits(_BuiltIn):
-    """Reads visibilities in any form, and tables. Writes a binary table."""
+    """Reads visibilities in any form, tables and images. Writes a binary table or an image."""
 
     name = "fits"
     suffixes = (".fits", ".fit")
@@ -36,6 +54,11 @@ class Fits(_BuiltIn):
     def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:
         from filetypes.formats import fits_writer
 
+        if dense := _as_dense(window):
+            from filetypes.formats.fits_image import write_image
+
+            write_image(*dense, stream)
+            return
         dtype, header = window.dtype, window.file.header
         if len(names_of(dtype)) > 999:
             raise ArgumentError("a FITS table holds at most 999 columns")
@@ -142,7 +165,35 @@ class Npy(_BuiltIn):
         return npy.npy_source(device, options)
 
     def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:
-        npy.write_npy(reported(window, progress), window.dtype, stream)
+        if (dense := _as_dense(window)) and len(names := dense[0].variables_of(dense[1])) == 1:
+            file, box = dense[0], dense[0].box_of(dense[1])
+            shape = [len(indices) for indices in box]
+            npy.write_npy(file.slabs(names[0], box), file.variables[names[0]], stream, shape)
+        else:
+            npy.write_npy(reported(window, progress), window.dtype, stream)
+
+
+class Hierarchical(_BuiltIn):
+    """Reads HDF5, and netCDF 3 and 4."""
+
+    name = "hdf5"
+
+    def recognises(self, start: bytes) -> bool:
+        places = [0, *(512 << power for power in range(7))]  # After a user block, if any.
+        is_hdf5 = any(start.startswith(b"\x89HDF\r\n\x1a\n", at) for at in places)
+        return is_hdf5 or start[:4] in (b"CDF\1", b"CDF\2", b"CDF\5")
+
+    def read(self, device: Device, options: ReadOptions) -> Any:
+        from filetypes.formats import hierarchies
+
+        path = device.path
+        if not path:  # It was gzipped, and these libraries want a name.
+            named = options.held.enter_context(tempfile.NamedTemporaryFile(dir=options.folder))  # noqa: SIM115
+            shutil.copyfileobj(DeviceStream(device), named)
+            named.flush()
+            path = named.name
+        read = hierarchies.netcdf_source if device.read(0, 3) == b"CDF" else hierarchies.hdf5_source
+        return read(path, device.name, options, options.held)
 
 
 class Csv(_BuiltIn):

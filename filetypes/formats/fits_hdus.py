@@ -18,11 +18,11 @@ from elfs.storage.container import LARGEST_HEADER
 BLOCK = 2880
 CARD = 80
 _END = b"END".ljust(8)
-_PRINTABLE = bytes(code if 32 <= code < 127 else 32 for code in range(256))
+PRINTABLE = bytes(code if 32 <= code < 127 else 32 for code in range(256))
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """Silence astropy's remarks on the standard, which real files break in harmless ways."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -59,8 +59,8 @@ class HDU:
         """The value of each keyword's first card that can be parsed."""
         self.history: list[str] = []
         self._unparsable: set[str] = set()
-        with _quietly():
-            for card in fits.Header.fromstring(self.raw_header.translate(_PRINTABLE)).cards:
+        with quietly():
+            for card in fits.Header.fromstring(self.raw_header.translate(PRINTABLE)).cards:
                 self._take(card)
         self.name = self.text("EXTNAME")
         self.shape = [self._count(f"NAXIS{n + 1}") for n in range(min(999, self._count("NAXIS")))]
@@ -131,7 +131,7 @@ class HDU:
         """The columns of a small table, by upper-case name."""
         raw = _as_binary_table(self.raw_header) + self._device.read(self.data_start, self.data_size)
         try:
-            with _quietly():
+            with quietly():
                 kind = fits.TableHDU if self.text("XTENSION") == "TABLE" else fits.BinTableHDU
                 table = kind.fromstring(raw.ljust(padded(len(raw)), b"\0"), character_as_bytes=True)
                 data = table.data
@@ -197,19 +197,19 @@ def stored_hdus(extensions: bytes, name: str) -> list[HDU]:
 
 def without_data(primary_header: bytes, extensions: bytes) -> Any:
     """An `HDUList` of stored extensions, after a primary header that describes no data."""
-    with _quietly():
+    with quietly():
         empty = fits.PrimaryHDU().header.tostring().encode()
         tables = _as_binary_table(extensions.ljust(padded(len(extensions)), b"\0"), clean=False)
         try:
             hdus = fits.open(io.BytesIO(empty + tables), lazy_load_hdus=False)
         except Exception as error:  # astropy raises many kinds.
             raise FormatError(f"astropy cannot read the source's tables ({error!r})") from error
-        hdus[0].header = fits.Header.fromstring(primary_header.translate(_PRINTABLE))
+        hdus[0].header = fits.Header.fromstring(primary_header.translate(PRINTABLE))
         hdus[0].data = None
     return hdus
 
 
 def _as_binary_table(raw: bytes, clean: bool = True) -> bytes:
     """A3DTABLE is the binary table's name from before it was standard."""
-    raw = raw.translate(_PRINTABLE) if clean else raw
+    raw = raw.translate(PRINTABLE) if clean else raw
     return raw.replace(b"XTENSION= 'A3DTABLE'", b"XTENSION= 'BINTABLE'")

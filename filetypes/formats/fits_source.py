@@ -1,20 +1,23 @@
 """Tells from the headers what a FITS file holds."""
 
+from elfs.dense.sources import ArraySource
 from elfs.devices import Device
 from elfs.errors import ArgumentError, FormatError
 from elfs.formats import ReadOptions
 from elfs.records.sources import Source
 from filetypes.formats.aips_tables import warn
 from filetypes.formats.fits_hdus import HDU, read_hdus
+from filetypes.formats.fits_image import image_source, is_image
 from filetypes.formats.fits_table import FitsTableSource
 from filetypes.formats.visibility_rows import AipsTable, IdiTable, RandomGroups, RowTable
 from filetypes.formats.visibility_source import VisibilitySource
 
+_DUMMY_IMAGE = 2880
 _ROW_TABLES: dict[str, type[AipsTable | IdiTable]] = {"UV_DATA": IdiTable, "AIPS UV": AipsTable}
 
 
-def fits_source(device: Device, options: ReadOptions) -> Source:
-    """The visibilities if there are any, and else the first table; or the HDU that is asked for."""
+def fits_source(device: Device, options: ReadOptions) -> Source | ArraySource:
+    """The visibilities if there are any, else the first table or image; or the HDU asked for."""
     hdus = read_hdus(device)
     chosen = hdus if options.hdu is None else _find(hdus, options.hdu, device.name)
     rows: list[RowTable] = [
@@ -32,11 +35,19 @@ def fits_source(device: Device, options: ReadOptions) -> Source:
     if rows:
         return VisibilitySource(device, hdus, rows, options)
     tables = [hdu for hdu in chosen if _is_table(hdu)]
+    images = [] if options.wants_records else [hdu for hdu in chosen if is_image(hdu)]
+    # AIPS writes a catalogue behind a dummy image, and a real image before its tables.
+    if images and (
+        not tables or images[0].data_size > _DUMMY_IMAGE or images[0].values.get("ZIMAGE")
+    ):
+        if len(images) + len(tables) > 1:
+            others = _listing([hdu for hdu in hdus if hdu in images or hdu in tables], hdus)
+            warn(f"the first image of {device.name} is taken; --hdu chooses among {others}")
+        return image_source(device, images[0], hdus.index(images[0]))
     if not tables:
         where = "" if options.hdu is None else f" in HDU {options.hdu}"
-        raise FormatError(
-            f"{device.name} has neither visibilities nor a table{where}; it has {_listing(hdus)}"
-        )
+        sought = "visibilities or table" + ("" if options.wants_records else " or image")
+        raise FormatError(f"{device.name} has no {sought}{where}; it has {_listing(hdus)}")
     if len(tables) > 1:
         warn(
             f"{device.name} has several tables, and the first is taken; "

@@ -1,13 +1,14 @@
 """NumPy's own format."""
 
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from tokenize import TokenError
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from elfs.arrays import Array, DType, as_bytes, names_of
+from elfs.dense.sources import LONE_VARIABLE, ArraySource, RawArray
 from elfs.devices import Device
 from elfs.errors import CorruptFileError, FormatError
 from elfs.formats import ReadOptions, unstorable
@@ -18,6 +19,14 @@ from elfs.storage.container import LARGEST_HEADER
 _READ_HEADER: Any = np.lib.format.read_array_header_2_0
 
 MAGIC = b"\x93NUMPY"
+
+
+class _Transposed:
+    def __init__(self, array: RawArray) -> None:
+        self._array, self.shape, self.dtype = array, array.shape[::-1], array.dtype
+
+    def __getitem__(self, box: Sequence[slice]) -> Array:
+        return self._array[box[::-1]].T
 
 
 def read_header(device: Device) -> tuple[tuple[int, ...], bool, DType, int]:
@@ -45,10 +54,18 @@ def read_header(device: Device) -> tuple[tuple[int, ...], bool, DType, int]:
     return shape, is_fortran, dtype, 8 + width + length
 
 
-def npy_source(device: Device, options: ReadOptions) -> Source:
-    """A structured array; or a plain one, whose columns are named col1, col2 and so on."""
+def npy_source(device: Device, options: ReadOptions) -> Source | ArraySource:
+    """Records or an array. Taken as records, a plain array's columns are col1, col2 and so on."""
     shape, is_fortran, dtype, offset = read_header(device)
     count = int(np.prod(shape))
+    if not dtype.names and not options.wants_records:
+        raw = RawArray(device, offset, shape[::-1] if is_fortran else shape, dtype)
+        if is_fortran:
+            return ArraySource(
+                {LONE_VARIABLE: _Transposed(raw)},
+                chunks=(min(shape[0], 4096), *[1] * (len(shape) - 1)),
+            )
+        return ArraySource({LONE_VARIABLE: raw})
     if not dtype.names:
         if len(shape) not in (1, 2) or (is_fortran and len(shape) == 2):
             raise FormatError(f"{device.name} is neither a structured array nor a table in C order")
@@ -61,19 +78,26 @@ def npy_source(device: Device, options: ReadOptions) -> Source:
     return StoredSource(device, offset, count, dtype[kept])
 
 
-def write_npy(batches: Iterable[Array], dtype: DType, stream: BinaryIO) -> None:
-    """The header is written again once the length is known."""
-    stream.write(_header(dtype, 0))
+def write_npy(
+    batches: Iterable[Array], dtype: DType, stream: BinaryIO, shape: Sequence[int] | None = None
+) -> None:
+    """Without a `shape`, the header is written again once the length is known."""
+    stream.write(_header(dtype, shape or [0]))
     count = 0
     for batch in batches:
         stream.write(as_bytes(batch).data)
         count += len(batch)
-    stream.seek(0)
-    stream.write(_header(dtype, count))
+    if shape is None:
+        stream.seek(0)
+        stream.write(_header(dtype, [count]))
 
 
-def _header(dtype: DType, count: int) -> bytes:
+def _header(dtype: DType, shape: Sequence[int]) -> bytes:
     """Version 3.0, which allows any field name, padded to one size for every count."""
-    text = f"{{'descr': {dtype.descr!r}, 'fortran_order': False, 'shape': ({count:20},)}}".encode()
+    lengths, kind = (
+        "".join(f"{length:20}," for length in shape),
+        dtype.descr if dtype.names else dtype.str,
+    )
+    text = f"{{'descr': {kind!r}, 'fortran_order': False, 'shape': ({lengths})}}".encode()
     text += b" " * (-(len(text) + 13) % 64) + b"\n"
     return MAGIC + b"\x03\x00" + len(text).to_bytes(4, "little") + text

@@ -6,12 +6,13 @@ import os
 import shutil
 import zlib
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from elfs.arrays import names_of
+from elfs.dense.sources import ArraySource
 from elfs.devices import Device, LocalDevice
 from elfs.devices.stream import DeviceStream
 from elfs.errors import ArgumentError, CorruptFileError, FormatError
@@ -49,12 +50,15 @@ def label_of(source: Any) -> str:
     return os.fspath(source) if is_path(source) else f"the {type(source).__name__}"
 
 
-def open_sources(sources: Sequence[Any], options: ReadOptions, held: ExitStack) -> Source:
-    """All the records of the sources, for as long as `held` is open."""
-    parts = [held.enter_context(closing(open_source(one, options, held))) for one in sources]
+def open_sources(sources: Sequence[Any], options: ReadOptions) -> Source | ArraySource:
+    """All the records of the sources, or the arrays of one."""
+    opened = [open_source(one, options) for one in sources]
+    parts = [options.held.enter_context(closing(one)) for one in opened if isinstance(one, Source)]
     labels = [label_of(source) for source in sources]
-    if len(parts) == 1:
-        return parts[0]
+    if len(opened) == 1:
+        return opened[0]
+    if len(parts) < len(opened):
+        raise ArgumentError("arrays are converted one at a time; a file's `append` joins them")
     if all("convention" in part.header for part in parts):
         return join_observations(parts, labels)
     header = dict(parts[0].header)
@@ -77,10 +81,17 @@ def open_sources(sources: Sequence[Any], options: ReadOptions, held: ExitStack) 
     return joined
 
 
-def open_source(source: Any, options: ReadOptions, held: ExitStack) -> Source:
+def open_source(source: Any, options: ReadOptions) -> Source | ArraySource:
     """Files are recognised by content, since archives name them as they please."""
     if not is_path(source):
         return _from_object(source, options)
+    if any(
+        os.path.exists(os.path.join(source, name)) for name in ("zarr.json", ".zarray", ".zgroup")
+    ):
+        from filetypes.formats.hierarchies import zarr_source
+
+        return zarr_source(os.fspath(source), options, options.held)
+    held = options.held
     device: Device = held.enter_context(LocalDevice.open(source))
     if _start_of(device).startswith(b"\x1f\x8b"):
         device = held.enter_context(_gunzip(device, options))
@@ -93,7 +104,9 @@ def open_source(source: Any, options: ReadOptions, held: ExitStack) -> Source:
             if options.hdu is not None and one.name != "fits":
                 raise ArgumentError(f"{device.name} is not FITS, so it has no HDUs")
             _check_claim(device.name, one.name)
-            return source_of(one.read(device, options), options.folder, options.resources)
+            found = one.read(device, options)
+            is_array = isinstance(found, ArraySource)
+            return found if is_array else source_of(found, options.folder, options.resources)
     fault = (
         f"not plain text, and in none of the formats {', '.join(known_formats())}"
         if start.strip()
@@ -105,7 +118,18 @@ def open_source(source: Any, options: ReadOptions, held: ExitStack) -> Source:
 def _check_claim(name: str, found: str) -> None:
     """Almost any text passes for CSV, such as the error page that a failed download leaves."""
     claimed = os.path.splitext(name.removesuffix(".gz"))[1].lower()
-    binary = (".fits", ".fit", ".uvfits", ".uvtab", ".fitsidi", ".parquet", ".npy", ".feather")
+    binary = (
+        ".fits",
+        ".fit",
+        ".uvfits",
+        ".uvtab",
+        ".fitsidi",
+        ".parquet",
+        ".npy",
+        ".feather",
+        ".nc",
+        ".h5",
+    )
     if found == "csv" and claimed in binary:
         raise FormatError(
             f"{name} holds plain text, not what its name says; if it is CSV, rename it"
@@ -124,13 +148,22 @@ def _gunzip(device: Device, options: ReadOptions) -> Device:
             shutil.copyfileobj(stream, DeviceStream(plain), 1 << 20)
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise CorruptFileError(f"{device.name} is cut short or damaged: {error}") from None
-    plain.name = device.name
+    plain.name, plain.path = device.name, ""
     return plain
 
 
-def _from_object(source: Any, options: ReadOptions) -> Source:
+def _from_object(source: Any, options: ReadOptions) -> Source | ArraySource:
     from filetypes.formats import objects
 
+    if hasattr(source, "coords") and hasattr(source, "attrs"):
+        from filetypes.formats.hierarchies import dataset_source
+
+        return dataset_source(source, options, label_of(source))
+    is_plain = (
+        hasattr(source, "shape") and getattr(getattr(source, "dtype", None), "names", 1) is None
+    )
+    if is_plain and not options.wants_records:
+        return ArraySource.of(source)
     if hasattr(source, "colnames"):
         return objects.astropy_source(source, options)
     if hasattr(source, "iloc") and hasattr(source, "columns"):

@@ -48,6 +48,7 @@ INLINE int within(int64_t start, int64_t length, int64_t size) {
 }
 
 PyObject *checksum_ranges(PyObject *module, PyObject *args);
+PyObject *copy_boxes(PyObject *module, PyObject *args);
 PyObject *copy_ranges(PyObject *module, PyObject *args);
 PyObject *copy_rows(PyObject *module, PyObject *args);
 PyObject *locate(PyObject *module, PyObject *args);

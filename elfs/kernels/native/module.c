@@ -29,6 +29,7 @@ PyObject *finish(Borrowed *held, const char *problem, int64_t result) {
 
 static PyMethodDef methods[] = {
     {"checksum_ranges", checksum_ranges, METH_VARARGS, NULL},
+    {"copy_boxes", copy_boxes, METH_VARARGS, NULL},
     {"copy_ranges", copy_ranges, METH_VARARGS, NULL},
     {"copy_rows", copy_rows, METH_VARARGS, NULL},
     {"locate", locate, METH_VARARGS, NULL},

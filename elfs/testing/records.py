@@ -1,10 +1,10 @@
-"""Random changes and queries, applied to a file and to a plain array."""
+"""The suite for record files: random changes and queries, on a file and on a plain array."""
 
 import math
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from hypothesis import strategies as st
@@ -12,6 +12,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 
 import elfs
 from elfs.arrays import Array
+from elfs.testing.suite import FileSuite, State
 
 Factory = Callable[..., elfs.RecordFile]
 """Called as `RecordFile.from_records` is."""
@@ -195,12 +196,21 @@ class RecordFileMachine(RuleBasedStateMachine):
     def counts_agree(self) -> None:
         assert len(self.file) == len(self.live)
 
+    def _check_edges(self, file: elfs.File) -> None:
+        """Ranges that end at stored values, which is where a plan is most often wrong."""
+        for key in _VALUES:
+            column = self.live[key]
+            for value in column[column == column][:3]:
+                found = elfs.QueryWindow(file).set(key, value, None).read()
+                assert by_id(found) == by_id(self.live[column >= value])
+
     def teardown(self) -> None:
         try:
             if self._handles and not self.file.closed:
                 self.file.close()
                 with elfs.open(self._path) as file:
                     assert by_id(elfs.QueryWindow(file).read()) == by_id(self.live)
+                    self._check_edges(file)
                     file.verify()
             while self._snapshots:
                 self.read_oldest_snapshot()
@@ -208,3 +218,41 @@ class RecordFileMachine(RuleBasedStateMachine):
             for handle in self._handles:
                 handle.__exit__(Exception)
             self._folder.cleanup()
+
+
+class RecordFileSuite(FileSuite):
+    """Subclass this with a name that pytest collects, and set `file_type` or override `create`.
+
+    The records have the fields x, y, z, id and wide, and axes are chosen among x, y and z.
+    """
+
+    file_type: ClassVar[type[elfs.RecordFile]]
+
+    def create(
+        self, path: Path, records: Array, axes: list[str], **options: Any
+    ) -> elfs.RecordFile:
+        """A new file of the type under test."""
+        return self.file_type.from_records(path, records, axes, **options)
+
+    def example(self, path: Path, size: int, **options: Any) -> Any:
+        return self.create(path, some_records(size, 1), ["x", "y"], page_size=160, **options)
+
+    def change(self, file: Any, turn: int) -> None:
+        window = elfs.QueryWindow(file)
+        file.add_records(some_records(25, 4 + turn, 1000 * (turn + 1)))
+        file.update(window.set("id", 0, 9), x=lambda batch: batch["id"] / 8 + turn)
+        file.update(window.clear().set("id", 5, 15), wide=turn)
+        file.restore(window.clear().set("id", 20, 24))
+        file.delete(window.clear().set("id", 22 - turn, 30))
+        file.write_header(turn=turn)
+
+    def state_of(self, file: Any) -> State:
+        deleted = file.report_stats()["deleted_records"]
+        return by_id(elfs.QueryWindow(file).read()), file.header, deleted
+
+    def query(self, file: Any) -> None:
+        elfs.QueryWindow(file).set("x", 0, 3).sort_by("y").read()
+        elfs.QueryWindow(file).sort_by("x").read()
+
+    def machine(self) -> RuleBasedStateMachine:
+        return RecordFileMachine(self.create)

@@ -1,0 +1,341 @@
+"""The base of file types that hold N-dimensional arrays."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from elfs.arrays import Array, DType
+from elfs.dense.indexing import Box, Index
+from elfs.dense.keys import BY_COORDINATE, CoordinateKey, IndexKey
+from elfs.dense.sources import ArraySource, coordinate_values, numeric_type, tiles
+from elfs.domains import is_ordered
+from elfs.errors import ArgumentError
+from elfs.file import File
+from elfs.intervals import Intervals
+from elfs.keys import Key, Names
+from elfs.records.casting import cast
+from elfs.resources import Resources
+from elfs.selection import Selection
+from elfs.storage.container import Container
+from elfs.storage.pages import Tally
+
+if TYPE_CHECKING:
+    from elfs.storage.writer import ContainerWriter
+
+_MOST_ELEMENTS = 2**62
+
+
+class ArrayFile(File):
+    """One or more variables on the same named dimensions, indexed as NumPy arrays are.
+
+    A concrete type supplies `read_box`, `write_box`, `grow`, `page_offsets` and `scan`.
+    """
+
+    def __init__(self, container: Container, resources: Resources) -> None:
+        super().__init__(container, resources)
+        state = container.state["array"]
+        self.dims: tuple[str, ...] = tuple(map(str, state["dims"]))
+        self.shape: tuple[int, ...] = tuple(map(int, state["shape"]))
+        self.variables = {
+            name: numeric_type(code, name) for name, code in state["variables"].items()
+        }
+        self._coordinate_types = {
+            dim: np.dtype(str(code)) for dim, code in state["coordinates"].items()
+        }
+        if len(self.dims) != len(self.shape) or min(self.shape) < 0 or self.size > _MOST_ELEMENTS:
+            raise ValueError("the shape is impossible")
+        if not all(is_ordered(one) and one.itemsize for one in self._coordinate_types.values()):
+            raise ValueError("a coordinate's type is impossible")
+        first, *others = self.variables.values()
+        self.dtype = np.dtype(list(self.variables.items())) if others else first
+        self.record_dtype = np.dtype(
+            [*((dim, np.int64) for dim in self.dims), *self.variables.items()]
+        )
+
+    @staticmethod
+    def describe_source(writer: "ContainerWriter", source: ArraySource) -> None:
+        """Store what every array file holds besides its values."""
+        shape, dims, types, coordinates = source.checked()
+        writer.write_header(dict(source.header))
+        writer.state["array"] = {
+            "shape": list(shape),
+            "dims": dims,
+            "variables": {name: dtype.str for name, dtype in types.items()},
+            "coordinates": {dim: values.dtype.str for dim, values in coordinates.items()},
+        }
+        for dim, values in coordinates.items():
+            writer.write_table(f"coordinates of {dim}", values.dtype, [values])
+        for name, chunks in source.attachments.items():
+            writer.write_blob(name, chunks)
+
+    @property
+    def ndim(self) -> int:
+        """The number of dimensions."""
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        """The number of elements in each variable."""
+        return math.prod(self.shape)
+
+    @property
+    def unit_shape(self) -> tuple[int, ...]:
+        """The shape of the pieces that are best read and written whole."""
+        return (1,) * self.ndim
+
+    @cached_property
+    def dimensions(self) -> dict[str, int]:
+        return dict(zip(self.dims, self.shape, strict=True))
+
+    @cached_property
+    def coords(self) -> dict[str, Array]:
+        """The coordinate values of each dimension that has them."""
+        with self.container.decoding("its coordinates"):
+            return {
+                dim: coordinate_values(
+                    self.container.table(f"coordinates of {dim}", dtype).read(),
+                    dim,
+                    self.dimensions[dim],
+                )
+                for dim, dtype in self._coordinate_types.items()
+            }
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def summary(self) -> str:
+        sides = " x ".join(f"{dim} {length:,}" for dim, length in self.dimensions.items())
+        return (
+            f"{', '.join(f'{name} {dtype}' for name, dtype in self.variables.items())} on {sides}"
+        )
+
+    def describe(self) -> dict[str, str]:
+        named = {dim + BY_COORDINATE: values for dim, values in self.coords.items() if len(values)}
+        spans = {
+            key: f"{values[0]} to {values[-1]} {self.units.get(key, '')}".rstrip()
+            for key, values in named.items()
+        }
+        return spans | super().describe()
+
+    def __getitem__(self, key: Any) -> Any:
+        """As NumPy does. A variable's name gives that variable; several together are structured."""
+        return self.variable(key) if isinstance(key, str) else self.get(list(self.variables), key)
+
+    def __setitem__(self, key: Any, values: Any) -> None:
+        if isinstance(key, str):
+            self.variable(key)[...] = values
+        else:
+            self.put(self._by_variable(values), key)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if copy is False:
+            raise ArgumentError("a file's values cannot be had without reading a copy")
+        return np.asarray(self[...], dtype)
+
+    def __iter__(self) -> Iterator[Any]:
+        most = max(
+            1,
+            self.resources.memory
+            // (4 * max(1, self.size // max(1, len(self))) * self.dtype.itemsize),
+        )
+        for start in range(0, len(self), step := min(most, self.unit_shape[0])):
+            yield from self[start : start + step]
+
+    def variable(self, name: str) -> "Variable":
+        """One variable, which is indexed as the file is."""
+        return Variable(self, Names({n: n for n in self.variables}, "variable")[name])
+
+    def get(self, names: Sequence[str], key: Any) -> Any:
+        """Index some of the variables."""
+        self.check_open()
+        index = Index(key, self.shape)
+        return index.get(partial(self.read_variables, names), self._type_of(names), self.unit_shape)
+
+    def put(self, values: Mapping[str, Any], key: Any) -> None:
+        """Assign to some of the variables. A mistake changes nothing."""
+        self.writer()
+        index = Index(key, self.shape)
+        try:
+            compact = {name: index.spread(self._cast(name, one)) for name, one in values.items()}
+        except ValueError as error:
+            raise ArgumentError(f"the values do not fit that part of the array: {error}") from None
+        with self.changing():
+            for name, array in compact.items():
+                for box, part in index.updates(
+                    array, partial(self.read_variables, [name]), self.unit_shape
+                ):
+                    self.write_box(name, box, part)
+
+    def append(self, values: Any, dim: str | int = 0, *, coords: Any = None) -> None:
+        """Add values at the end of a dimension, with their coordinates if it has any."""
+        self.writer()
+        name = Names(
+            {d: d for d in self.dims} | {str(n): d for n, d in enumerate(self.dims)}, "dimension"
+        )[str(dim)]
+        at = self.dims.index(name)
+        parts = {n: self._cast(n, one) for n, one in self._by_variable(values).items()}
+        parts = {
+            n: np.expand_dims(a, at) if a.ndim == self.ndim - 1 else a for n, a in parts.items()
+        }
+        count = next(iter(parts.values())).shape[at : at + 1]
+        if any(
+            part.shape != (*self.shape[:at], *count, *self.shape[at + 1 :])
+            for part in parts.values()
+        ):
+            shapes = [part.shape for part in parts.values()]
+            raise ArgumentError(
+                f"values of shape {shapes[0]} do not continue {self.shape} along {name!r}"
+            )
+        if (coords is None) == (name in self.coords):
+            raise ArgumentError(f"give `coords` exactly if {name!r} has coordinates")
+        if coords is not None:
+            coords = np.concatenate(
+                [self.coords[name], cast(coords, name, self.coords[name].dtype, count[0])]
+            )
+        with self.changing() as writer:
+            old = self.shape[at]
+            self.shape = (*self.shape[:at], old + count[0], *self.shape[at + 1 :])
+            writer.state["array"]["shape"] = list(self.shape)
+            if coords is not None:
+                writer.write_table(f"coordinates of {name}", coords.dtype, [coords])
+            self._forget_cached()
+            self.grow()
+            self.put(parts, (slice(None),) * at + (slice(old, None),))
+
+    def _by_variable(self, values: Any) -> Mapping[str, Any]:
+        names = getattr(getattr(values, "dtype", None), "names", None) or (
+            values if isinstance(values, Mapping) else None
+        )
+        if names is None and len(self.variables) == 1:
+            return dict.fromkeys(self.variables, values)
+        if set(names or ()) != set(self.variables):
+            raise ArgumentError(
+                f"give values for each of {list(self.variables)}, or index one by name"
+            )
+        return {name: values[name] for name in self.variables}
+
+    def _cast(self, name: str, values: Any) -> Array:
+        return cast(values, name, np.dtype((self.variables[name], np.shape(values))), 1)[0, ...]
+
+    def _type_of(self, names: Sequence[str]) -> DType:
+        return (
+            np.dtype([(n, self.variables[n]) for n in names])
+            if names[1:]
+            else self.variables[names[0]]
+        )
+
+    def read_variables(
+        self, names: Sequence[str], box: Box, tally: Tally | None = None, reuse: bool = False
+    ) -> Array:
+        """A box of one variable, or of several as a structured array."""
+        if len(names) == 1:
+            return self.read_box(names[0], box, tally or Tally(), reuse)
+        values = np.empty(tuple(map(len, box)), self._type_of(names))
+        for name in names:
+            values[name] = self.read_box(name, box, tally or Tally(), reuse)
+        return values
+
+    def define_keys(self) -> dict[str, Key]:
+        keys: list[Key] = [IndexKey(dim, dim in self._coordinate_types) for dim in self.dims]
+        keys += [Key(name, dtype) for name, dtype in self.variables.items() if is_ordered(dtype)]
+        for dim, dtype in self._coordinate_types.items():
+            keys.append(CoordinateKey(dim, dtype, self.units.get(dim + BY_COORDINATE)))
+        return {key.name: key for key in keys}
+
+    def refine(self, selection: Selection) -> Selection:
+        """Restate conditions on coordinates as conditions on indices."""
+        for dim in self._coordinate_types:
+            if (allowed := selection.conditions.get(dim + BY_COORDINATE)) is not None:
+                indices = Intervals.of_values(allowed.contains(self.coords[dim]).nonzero()[0])
+                selection = selection.without(dim + BY_COORDINATE).narrowed(dim, indices)
+        return selection
+
+    def box_of(self, selection: Selection) -> list[Array]:
+        """The indices that a selection leaves along each dimension."""
+        selection = self.refine(selection)
+        return [self.kept_indices(dim, selection) for dim in self.dims]
+
+    def variables_of(self, selection: Selection) -> list[str]:
+        """The variables among a selection's columns."""
+        names = [name for name in selection.columns or self.variables if name in self.variables]
+        if not names:
+            raise ArgumentError("the window's columns include no variable")
+        return names
+
+    def coordinates(self, name: str, selection: Selection) -> Array:
+        spectral = [dim for dim in self.coords if dim.lower().startswith("freq")]
+        dim = spectral[0] if name == "frequency" and spectral else name
+        dim = Names({one: one for one in self.coords}, "dimension with coordinates")[dim]
+        return self.coords[dim].take(self.box_of(selection)[self.dims.index(dim)])
+
+    def read_dense(self, selection: Selection, tally: Tally, reuse: bool) -> Array:
+        self.check_open()
+        box, names = self.box_of(selection), self.variables_of(selection)
+        values = self.read_variables(names, box, tally, reuse)
+        matches = None
+        for name in self.variables.keys() & selection.conditions.keys():
+            is_read = name in names
+            own = (
+                (values[name] if names[1:] else values)
+                if is_read
+                else self.read_box(name, box, tally, reuse)
+            )
+            found = selection.conditions[name].contains(own)
+            matches = found if matches is None else matches & found
+        masked: Any = np.ma.MaskedArray
+        return values if matches is None else np.asanyarray(masked(values, ~matches))
+
+    def slabs(self, name: str, box: Box) -> Iterator[Array]:
+        """A box in pieces within the memory budget, which follow one another in C order."""
+        most = self.resources.memory // (8 * self.variables[name].itemsize)
+        for tile in tiles(tuple(map(len, box)), (1,) * self.ndim, most):
+            yield self.read_box(
+                name, [one[part] for one, part in zip(box, tile, strict=True)], Tally(), False
+            )
+
+    @abstractmethod
+    def read_box(self, name: str, box: Box, tally: Tally, reuse: bool) -> Array:
+        """A variable's values at all combinations of some ascending indices."""
+
+    @abstractmethod
+    def write_box(self, name: str, box: Box, values: Array) -> None:
+        """Store a variable's values at all combinations of some ascending indices."""
+
+    @abstractmethod
+    def page_offsets(self) -> Array:
+        """Where in the file each unit of the first variable lies, or 0 if it is unwritten."""
+
+    @abstractmethod
+    def grow(self) -> None:
+        """Make room for `shape`, which has become larger."""
+
+
+class Variable:
+    """One variable of an array file."""
+
+    def __init__(self, file: ArrayFile, name: str) -> None:
+        self.file, self.name, self.dtype = file, name, file.variables[name]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The file's shape."""
+        return self.file.shape
+
+    def __len__(self) -> int:
+        return len(self.file)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self.file.get([self.name], key)
+
+    def __setitem__(self, key: Any, values: Any) -> None:
+        self.file.put({self.name: values}, key)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[...], dtype)
+
+    def __repr__(self) -> str:
+        return f"<Variable {self.name!r} of {self.file!r}>"

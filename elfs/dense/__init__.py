@@ -1,0 +1,1 @@
+"""What all array files share: indexing, sources and coordinates."""

@@ -1,0 +1,149 @@
+"""Arrays on their way into a file."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from elfs import kernels
+from elfs.arrays import Array, DType, as_bytes
+from elfs.devices import Device
+from elfs.errors import ArgumentError
+from elfs.records.layout import MOST_DIMENSIONS, MOST_FIELDS
+
+LONE_VARIABLE = "value"
+
+
+@attrs.frozen
+class ArraySource:
+    """Variables of one shape. Each has a `shape` and `dtype`, and can be read by slices."""
+
+    variables: Mapping[str, Any]
+    dims: Sequence[str] | None = None
+    coordinates: Mapping[str, Any] = attrs.Factory(dict)
+    header: Mapping[str, Any] = attrs.Factory(dict)
+    chunks: Sequence[int] | None = None
+    """The pieces in which the source is stored, if not in plain C order."""
+
+    attachments: Mapping[str, Any] = attrs.Factory(dict)
+    """Chunks of bytes, by name."""
+
+    @classmethod
+    def of(cls, data: Any) -> Self:
+        """A source for an array, or for a mapping from names to arrays."""
+        if isinstance(data, cls):
+            return data
+        named = data if isinstance(data, Mapping) else {LONE_VARIABLE: data}
+        variables = {
+            str(n): v if hasattr(v, "shape") and hasattr(v, "dtype") else np.asarray(v)
+            for n, v in named.items()
+        }
+        first = next(iter(variables.values()), None)
+        chunks = getattr(first, "chunksize", getattr(first, "chunks", None))
+        is_plain = isinstance(chunks, tuple) and all(isinstance(length, int) for length in chunks)
+        return cls(variables, chunks=chunks if is_plain else None)
+
+    def checked(self) -> tuple[tuple[int, ...], list[str], dict[str, DType], dict[str, Array]]:
+        """The shape, the names of the dimensions, each variable's type, and the coordinates."""
+        shapes = {tuple(map(int, variable.shape)) for variable in self.variables.values()}
+        if len(shapes) != 1 or len(self.variables) > MOST_FIELDS:
+            raise ArgumentError(
+                f"give 1 to {MOST_FIELDS:,} variables of one shape, not {sorted(shapes)}"
+            )
+        shape = shapes.pop()
+        if not 1 <= len(shape) <= MOST_DIMENSIONS:
+            raise ArgumentError(f"an array has 1 to {MOST_DIMENSIONS} dimensions, not {len(shape)}")
+        dims = [f"dim{at}" for at in range(len(shape))] if self.dims is None else list(self.dims)
+        names = [*dims, *self.variables]
+        if (
+            len(dims) != len(shape)
+            or len(set(names)) < len(names)
+            or not all(isinstance(n, str) and n for n in names)
+        ):
+            raise ArgumentError(
+                f"{len(shape)} dimensions and the variables need different names: {names}"
+            )
+        types = {name: numeric_type(one.dtype, name) for name, one in self.variables.items()}
+        coordinates = {}
+        for dim, values in self.coordinates.items():
+            if dim not in dims:
+                raise ArgumentError(f"there are coordinates for {dim!r}, which is not in {dims}")
+            coordinates[dim] = coordinate_values(values, dim, shape[dims.index(dim)])
+        return shape, dims, types, coordinates
+
+    def read(self, name: str, box: Sequence[slice]) -> Array:
+        """Part of a variable. Masked floats become NaN."""
+        values = self.variables[name][tuple(box)]
+        if np.any(getattr(values, "mask", False)) and isinstance(values, np.ndarray):
+            if values.dtype.kind not in "fc":
+                raise ArgumentError(
+                    f"{name!r} has masked integers; fill them first, with .filled()"
+                )
+            values = values.filled(np.nan)  # type: ignore[attr-defined]
+        return np.asarray(values)
+
+
+def numeric_type(dtype: Any, name: str) -> DType:
+    """The native form of a numeric type."""
+    found: DType = np.dtype(dtype)
+    if found.kind not in "biufc" or found.char in "gG":
+        raise ArgumentError(
+            f"{name!r} has type {found}; arrays hold numbers of up to double precision"
+        )
+    return found.newbyteorder("=")
+
+
+def coordinate_values(values: Any, dim: str, length: int) -> Array:
+    """One plain value for each index."""
+    array = np.asarray(values)
+    if array.dtype == object and all(isinstance(one, str) for one in array.flat):
+        array = array.astype(str)
+    if array.shape != (length,) or array.dtype.kind not in "biufmMSU" or not array.itemsize:
+        raise ArgumentError(
+            f"the coordinates of {dim!r} must be {length} numbers, times or strings"
+        )
+    return array.astype(array.dtype.newbyteorder("="))
+
+
+def tiles(
+    shape: Sequence[int], unit: Sequence[int], most: int, chunks: Sequence[int] | None = None
+) -> Iterator[tuple[slice, ...]]:
+    """Cover a shape, in C order, with boxes of whole units and at most `most` elements.
+
+    They first grow to cover the source's chunks, so that each is decoded few times, and then along
+    the last dimensions, so that reads are long.
+    """
+    tile = [max(1, min(step, length)) for step, length in zip(unit, shape, strict=True)]
+    for goal in (chunks or tile, shape):
+        for at in reversed(range(len(shape))):
+            room = most // (math.prod(tile) // tile[at]) // unit[at] * unit[at]
+            wanted = -(-min(goal[at], shape[at]) // unit[at]) * unit[at]
+            tile[at] = max(tile[at], min(wanted, room, shape[at]))
+    along = [
+        [slice(start, min(start + step, length)) for start in range(0, length, step)]
+        for step, length in zip(tile, shape, strict=True)
+    ]
+    return product(*along)
+
+
+class RawArray:
+    """An array that lies in C order on a device."""
+
+    def __init__(self, device: Device, offset: int, shape: Sequence[int], dtype: DType) -> None:
+        self._device, self._offset, self.shape, self.dtype = device, offset, tuple(shape), dtype
+
+    def __getitem__(self, box: Sequence[slice]) -> Array:
+        values = np.empty([part.stop - part.start for part in box], self.dtype)
+        partial = [at for at, length in enumerate(values.shape) if length != self.shape[at]]
+        inner = partial[-1] if partial else 0
+        strides = [math.prod(self.shape[at + 1 :]) * self.dtype.itemsize for at in range(inner + 1)]
+        starts = np.array(self._offset + box[inner].start * strides[inner])
+        for part, stride in zip(box[:inner], strides, strict=False):
+            starts = starts[..., None] + np.arange(part.start, part.stop) * stride
+        run, index = values.shape[inner] * strides[inner], np.arange(starts.size)
+        ranges = kernels.merge_ranges(starts.ravel(), index * run, np.full(starts.size, run))
+        self._device.read_ranges(ranges, as_bytes(values))
+        return values

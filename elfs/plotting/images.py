@@ -1,0 +1,124 @@
+"""Pictures of array files."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from elfs.array_file import ArrayFile
+from elfs.arrays import Array
+from elfs.dense.keys import BY_COORDINATE
+from elfs.dense.sources import tiles
+from elfs.errors import ArgumentError
+from elfs.extras import require
+from elfs.intervals import Intervals
+from elfs.keys import Names
+from elfs.selection import Selection
+from elfs.storage.pages import Tally
+
+_MOST_PIXELS = 800
+
+
+def _sides(file: ArrayFile, lengths: list[int], x: str | None, y: str | None) -> list[int]:
+    """The dimensions to draw, upright first: those named, or else the last that are long."""
+    places = Names({dim: at for at, dim in enumerate(file.dims)}, "dimension")
+    named = [None if name is None else places[name] for name in (y, x)]
+    if x and named[0] == named[1]:
+        raise ArgumentError("x and y must be different dimensions")
+    spare = [at for at, length in enumerate(lengths) if length > 1 and at not in named]
+    found = [spare.pop() if at is None and spare else at for at in named[::-1]][::-1]
+    return [at for at in found if at is not None] or [file.ndim - 1]
+
+
+def draw_values(
+    figure: Any, file: ArrayFile, selection: Selection, x: str | None, y: str | None
+) -> None:
+    """An image or a line of the first variable, averaged over any other dimensions."""
+    selection, name = file.refine(selection), file.variables_of(selection)[0]
+    box = file.box_of(selection)
+    sides = _sides(file, [len(indices) for indices in box], x, y)
+    for at in sides if len(sides) == 2 else ():
+        box[at] = box[at][:: max(1, -(-len(box[at]) // _MOST_PIXELS))]
+    shape, others = [len(indices) for indices in box], tuple(set(range(file.ndim)) - set(sides))
+    sums, counts = np.zeros((2, *(shape[at] for at in sorted(sides))))
+    for tile in tiles(shape, file.unit_shape, file.resources.memory // 64):
+        kept = {
+            d: Intervals.of_values(i[part]) for d, i, part in zip(file.dims, box, tile, strict=True)
+        }
+        piece = Selection({**selection.conditions, **kept}, (name,), (), {})
+        values = file.read_dense(piece, Tally(), False)
+        numbers = np.asarray(np.abs(values) if values.dtype.kind == "c" else values, float)
+        is_shown = np.isfinite(numbers) & ~getattr(values, "mask", np.False_)
+        place = tuple(tile[at] for at in sorted(sides))
+        sums[place] += np.where(is_shown, numbers, 0).sum(others)
+        counts[place] += is_shown.sum(others)
+    means = np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)
+    panel = figure.subplots()
+    averaged = [file.dims[at] for at in others if shape[at] > 1]
+    panel.set_title(
+        os.path.basename(file.path) + f": mean over {', '.join(averaged)}" * bool(averaged)
+    )
+    label = f"{name} ({file.units[name]})" if name in file.units else name
+    places = [
+        _along(file, at, box[at], side)
+        for at, side in zip(sides[::-1], (panel.xaxis, panel.yaxis), strict=False)
+    ]
+    if not counts.any():
+        panel.text(0.5, 0.5, "No finite values", ha="center", transform=panel.transAxes)
+    elif len(sides) == 1:
+        panel.plot(places[0], means, marker="." if len(means) < 50 else None)
+        panel.set_ylabel(label)
+    else:
+        low, high = np.nanpercentile(means, [0.2, 99.8])
+        image = panel.pcolormesh(
+            *places, means if sides[0] < sides[1] else means.T, vmin=low, vmax=high, rasterized=True
+        )
+        figure.colorbar(image, label=label)
+
+
+def _along(file: ArrayFile, at: int, indices: Array, side: Any) -> Array:
+    """Label a side, and give its coordinates if they are monotonic numbers or else its indices."""
+    dim = file.dims[at]
+    values = file.coords[dim][indices] if dim in file.coords else None
+    if (
+        values is None
+        or values.dtype.kind not in "iufM"
+        or not ((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all())
+    ):
+        side.set_label_text(f"{dim} (index)")
+        return indices
+    unit = file.units.get(dim + BY_COORDINATE)
+    side.set_label_text(f"{dim} ({unit})" if unit else dim)
+    return values
+
+
+def draw_blocks(
+    figure: Any, file: ArrayFile, selection: Selection, x: str | None, y: str | None
+) -> None:
+    """One layer of blocks, shaded by their order in the file, with those that the window meets."""
+    offsets, box = file.page_offsets(), file.box_of(selection)
+    if not offsets.size:
+        raise ArgumentError(f"{file.path} has no blocks")
+    met = [np.unique(indices // side) for indices, side in zip(box, file.unit_shape, strict=True)]
+    is_met = np.zeros(offsets.shape, bool)
+    is_met[np.ix_(*met)] = True
+    ranks = np.where(offsets, offsets.argsort(None).argsort().reshape(offsets.shape), np.nan)
+    sides = _sides(file, list(file.shape), x, y)
+    layer = tuple(slice(None) if at in sides else (*met[at], 0)[0] for at in range(file.ndim))
+    shown = [
+        np.atleast_2d(one[layer] if sides == sorted(sides) else one[layer].T)
+        for one in (ranks, is_met)
+    ]
+    lengths = [offsets.shape[at] * file.unit_shape[at] for at in sides]
+    placing = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+    extent = (0, lengths[-1], 0, lengths[0] if len(sides) == 2 else 1)
+    panel = figure.subplots()
+    figure.colorbar(
+        panel.imshow(shown[0], "Blues", extent=extent, **placing), label="place in the file"
+    )
+    red = require("matplotlib.colors", "plot").ListedColormap(["#00000000", "#d62728aa"])
+    panel.imshow(shown[1] & ~is_met.all(), red, vmin=0, vmax=1, extent=extent, **placing)
+    panel.set(xlabel=file.dims[sides[-1]], ylabel=file.dims[sides[0]] if len(sides) == 2 else "")
+    panel.set_title(
+        f"{os.path.basename(file.path)}: meeting {is_met.sum():,} of {is_met.size:,} blocks"
+    )

@@ -1,0 +1,88 @@
+"""`xarray.open_dataset(path, engine="elfs")`."""
+
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import xarray
+from xarray.backends import BackendArray, BackendEntrypoint, CachingFileManager
+from xarray.core import indexing
+
+from elfs.array_file import ArrayFile
+from elfs.dense.keys import BY_COORDINATE
+from elfs.storage.pages import Tally
+from elfs.storage.slots import MAGIC
+
+
+class _LazyVariable(BackendArray):  # type: ignore[misc]
+    def __init__(self, manager: Any, name: str) -> None:
+        file = manager.acquire()
+        self._manager, self._name = manager, name
+        self.shape, self.dtype = file.shape, file.variables[name]
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> Any:
+        wanted = [
+            np.arange(*k.indices(n)) if isinstance(k, slice) else np.asarray(k) % n
+            for k, n in zip(key, self.shape, strict=True)
+        ]
+        box, places = zip(*(np.unique(one, return_inverse=True) for one in wanted), strict=True)
+        values = self._manager.acquire().read_box(self._name, box, Tally(), False)
+        for at in reversed(range(len(key))):
+            if not np.array_equal(box[at], wanted[at]):
+                values = values.take(places[at].reshape(wanted[at].shape), at)
+        return values
+
+
+def _open(path: str, mode: str) -> ArrayFile:
+    return ArrayFile.open(path)
+
+
+class Backend(BackendEntrypoint):  # type: ignore[misc]
+    """Values are read only when they are used."""
+
+    description = "Open ELFS array files"
+    open_dataset_parameters = ("filename_or_obj", "drop_variables")
+
+    def open_dataset(
+        self, filename_or_obj: Any, *, drop_variables: Iterable[str] | None = None
+    ) -> Any:
+        """The file as a Dataset, which can be pickled."""
+        manager = CachingFileManager(_open, os.path.abspath(filename_or_obj), mode="r")
+        file = manager.acquire()
+        attributes: dict[str, dict[str, Any]] = file.header.get("attributes", {})
+
+        def described(name: str, key: str) -> dict[str, Any]:
+            return attributes.get(name, {}) | (
+                {"units": file.units[key]} if key in file.units else {}
+            )
+
+        encoding = {"preferred_chunks": dict(zip(file.dims, file.unit_shape, strict=True))}
+        variables = {
+            name: xarray.Variable(
+                file.dims,
+                indexing.LazilyIndexedArray(_LazyVariable(manager, name)),
+                described(name, name),
+                encoding,
+            )
+            for name in file.variables
+        }
+        coords = {
+            d: (d, values, described(d, d + BY_COORDINATE)) for d, values in file.coords.items()
+        }
+        dataset = xarray.Dataset(variables, coords, attributes.get("", file.header.get("fits", {})))
+        dataset = dataset.drop_vars(drop_variables or [], errors="ignore")
+        dataset.set_close(manager.close)
+        return dataset
+
+    def guess_can_open(self, filename_or_obj: Any) -> bool:
+        """Goes by content."""
+        if isinstance(filename_or_obj, str | os.PathLike):
+            with suppress(OSError), open(filename_or_obj, "rb") as file:
+                return file.read(len(MAGIC)) == MAGIC
+        return False

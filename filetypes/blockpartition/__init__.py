@@ -1,0 +1,1 @@
+"""Arrays in rectangular blocks, one to a page."""

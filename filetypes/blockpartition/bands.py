@@ -1,0 +1,51 @@
+"""The cache for sweeps over a matrix: one band of blocks, and the next on its way."""
+
+from collections.abc import Callable, Generator, Iterator
+
+import numpy as np
+
+from elfs.arrays import Array
+from elfs.parallel import prefetched
+
+ReadLines = Callable[[Array], Array]
+"""Gives the rows or the columns at some ascending indices, as the rows of an array."""
+
+
+def bands(read: ReadLines, indices: range, side: int, most: int) -> Generator[Array, None, None]:
+    """The lines at these indices, those of one band of blocks at a time, and `most` at most."""
+    numbers = np.arange(indices.start, indices.stop, indices.step)
+    direction = 1 if indices.step > 0 else -1
+    for band in np.split(numbers, np.diff(numbers // side).nonzero()[0] + 1):
+        for first in range(0, len(band), most):
+            yield read(band[first : first + most][::direction])[::direction]
+
+
+def lines(read: ReadLines, indices: range, side: int, most: int) -> Iterator[Array]:
+    """Each of the lines, while the next band is read."""
+    for band in prefetched(bands(read, indices, side, most), 1):
+        yield from band
+
+
+class BandCache:
+    """Serves single lines. Once they come in order, the next band is read ahead."""
+
+    def __init__(self) -> None:
+        self._held = range(0)
+        self._band = np.empty(0)
+        self._following: Iterator[Array] | None = None
+        self._last = -2
+
+    def line(self, read: ReadLines, index: int, count: int, side: int, most: int) -> Array:
+        """The line at an index, out of `count`."""
+        is_in_order, self._last = index == self._last + 1, index
+        if index not in self._held:
+            start = index - index % side % most
+            if self._following is None or start != self._held.stop:
+                self._following = bands(read, range(start, count), side, most)
+                if is_in_order:
+                    self._following = prefetched(self._following, 1)
+            following, self._following, self._held = self._following, None, range(0)
+            self._band = next(following)
+            self._held = range(start, start + len(self._band))
+            self._following = following if is_in_order else None
+        return np.array(self._band[index - self._held.start])

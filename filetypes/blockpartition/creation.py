@@ -1,0 +1,135 @@
+"""Writes whole block files: new ones, and compacted replacements."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elfs.array_file import ArrayFile
+from elfs.curves import curve_order
+from elfs.dense.sources import ArraySource
+from elfs.devices.draft import Draft
+from elfs.errors import ArgumentError
+from elfs.records.casting import cast
+from elfs.records.layout import LARGEST_RECORD
+from elfs.resources import Progress, Resources, Size, parse_size, progress_or_none
+from elfs.storage.codecs import codec_named, codec_names
+from elfs.storage.extents import POINTER
+from elfs.storage.pages import Tally
+from elfs.storage.writer import ContainerWriter
+from filetypes.blockpartition.loading import Loader
+from filetypes.blockpartition.shapes import Pattern, choose_block_shape, extents_of
+from filetypes.blockpartition.store import BlockStore, summary_type, table_names
+
+_MOST_BLOCKS = 1 << 24
+
+
+class Unwritten(NamedTuple):
+    """A variable with no values yet."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+class Recipe(NamedTuple):
+    """The caller's choices for a new file."""
+
+    block_shape: Sequence[int] | None
+    access: Sequence[Pattern]
+    page_size: Size | None
+    order: str
+    codec: str | None
+    fill_value: Any
+
+
+def block_shape_for(source: ArraySource, recipe: Recipe, device_block: int) -> tuple[int, ...]:
+    """The shape that was asked for, or else the one that suits the source and the patterns."""
+    shape, dims, types, _ = source.checked()
+    itemsize = max(dtype.itemsize for dtype in types.values())
+    if recipe.block_shape is not None:
+        sides = tuple(max(1, side) for side in extents_of(recipe.block_shape, dims, shape))
+    else:
+        access = [recipe.access] if isinstance(recipe.access, Mapping) else recipe.access
+        patterns = [extents_of(pattern, dims, shape) for pattern in access]
+        page_size = None if recipe.page_size is None else parse_size(recipe.page_size, "page_size")
+        sides = choose_block_shape(shape, itemsize, device_block, patterns, page_size)
+    count = math.prod(-(-length // side) for length, side in zip(shape, sides, strict=True))
+    if math.prod(sides) * itemsize > LARGEST_RECORD or count > _MOST_BLOCKS:
+        raise ArgumentError(
+            f"blocks of {sides} break a limit: 256 MiB each, and {_MOST_BLOCKS:,} in all"
+        )
+    return sides
+
+
+def fill(
+    draft: Draft,
+    file_type: type[ArrayFile],
+    source: ArraySource,
+    recipe: Recipe,
+    resources: Resources,
+    progress: Progress | None,
+) -> ContainerWriter:
+    """Write all but the commit."""
+    codec = None if recipe.codec is None else codec_named(recipe.codec)
+    if recipe.codec is not None and codec is None:
+        raise ArgumentError(f"the codec must be one of {codec_names()}, not {recipe.codec!r}")
+    sides = block_shape_for(source, recipe, draft.geometry.block_size)
+    shape, _, types, _ = source.checked()
+    fills = {
+        name: np.array(cast(recipe.fill_value, name, dtype, 1)) for name, dtype in types.items()
+    }
+    writer = ContainerWriter(draft, file_type.type_name)
+    file_type.describe_source(writer, source)
+    room = [-(-length // side) for length, side in zip(shape, sides, strict=True)]
+    writer.state["blocks"] = {
+        "shape": sides,
+        "room": room,
+        "order": recipe.order,
+        "codec": recipe.codec,
+    }
+    writer.state["blocks"]["fills"] = {name: value.tobytes().hex() for name, value in fills.items()}
+    loader = Loader(
+        writer, source, sides, recipe.order, codec, resources, progress_or_none(progress)
+    )
+    for name, dtype in types.items():
+        if isinstance(source.variables[name], Unwritten):
+            for table, row in zip(table_names(name), (POINTER, summary_type(dtype)), strict=True):
+                writer.write_sparse_table(table, row, np.zeros(math.prod(room), row))
+        else:
+            loader.load(name, fills[name], draft.folder)
+    return writer
+
+
+def compacted(
+    file: ArrayFile,
+    stores: Mapping[str, BlockStore],
+    room: Sequence[int],
+    progress: Progress | None,
+    draft: Draft,
+) -> ContainerWriter:
+    """Copy the written blocks as they are stored, in the order of the file's curve."""
+    old, report = file.container, progress_or_none(progress)
+    writer = ContainerWriter(draft, file.type_name)
+    attachments = {name: old.chunks(name) for name in old.attachments()}
+    variables = {name: Unwritten(file.shape, dtype) for name, dtype in file.variables.items()}
+    file.describe_source(
+        writer, ArraySource(variables, file.dims, file.coords, file.header, None, attachments)
+    )
+    writer.state["blocks"] = old.state["blocks"]
+    order = curve_order(room, old.state["blocks"]["order"])
+    for name, store in stores.items():
+        written, pointers = order[store.lengths(order) > 0], np.zeros(len(order), POINTER)
+        step = max(1, file.resources.batch_bytes // store.block_bytes)
+        for first in range(0, len(written), step):
+            pages = written[first : first + step]
+            lengths = store.lengths(pages)
+            data = np.empty(lengths.sum(), np.uint8)
+            store.pages.read(pages, lengths, lengths.cumsum() - lengths, data, Tally(), False)
+            pointers[pages] = writer.store(data, lengths)
+            report(f"Copying {name}", first + len(pages), len(written))
+        writer.write_sparse_table(table_names(name)[0], POINTER, pointers)
+        writer.write_sparse_table(
+            table_names(name)[1], store.summaries.dtype, store.summaries.read()
+        )
+    return writer

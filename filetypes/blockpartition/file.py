@@ -1,0 +1,330 @@
+"""BlockPartitionFile."""
+
+import math
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import attrs
+import numpy as np
+
+from elfs.array_file import ArrayFile
+from elfs.arrays import Array, names_of
+from elfs.dense.indexing import Box
+from elfs.dense.sources import LONE_VARIABLE, ArraySource, tiles
+from elfs.devices import Path
+from elfs.errors import ArgumentError, FormatError, IndexingError
+from elfs.parallel import map_all
+from elfs.records.layout import LARGEST_RECORD, subset
+from elfs.resources import DEFAULT_MEMORY, KIB, Progress, Resources, Size, whole_number
+from elfs.scan import Scan, changed_meanwhile
+from elfs.selection import Selection
+from elfs.storage.codecs import codec_named
+from elfs.storage.container import Container
+from elfs.storage.pages import Tally
+from filetypes.blockpartition.bands import BandCache, ReadLines, lines
+from filetypes.blockpartition.cover import Cover
+from filetypes.blockpartition.scan import BlockScan
+from filetypes.blockpartition.shapes import Pattern
+from filetypes.blockpartition.store import BlockStore
+
+if TYPE_CHECKING:
+    from elfs.storage.writer import ContainerWriter
+    from filetypes.blockpartition.editing import BlockEditor
+
+_TASK_BYTES = 1024 * KIB  # Blocks are copied out while they are still in the CPU's cache.
+
+
+class BlockPartitionFile(ArrayFile):
+    """Rectangular blocks, so that rows, columns, spectra and planes are all cheap to read."""
+
+    def __init__(self, container: Container, resources: Resources) -> None:
+        super().__init__(container, resources)
+        state = container.state["blocks"]
+        self.block_shape: tuple[int, ...] = tuple(whole_number(n, "a side") for n in state["shape"])
+        self._room = [whole_number(length, "a count", 0) for length in state["room"]]
+        codec = state["codec"] and codec_named(state["codec"])
+        if state["codec"] and not codec:
+            raise FormatError(
+                f"{self.path} needs the codec {state['codec']!r}; import the module that defines it"
+            )
+        self._stores = {}
+        for name, dtype in self.variables.items():
+            fill = np.frombuffer(bytes.fromhex(state["fills"][name]), dtype).reshape(1)
+            self._stores[name] = store = BlockStore(
+                container, self._cache, name, fill, self.block_shape, codec
+            )
+            if len(store.summaries) != math.prod(self._room) or store.block_bytes > LARGEST_RECORD:
+                raise ValueError("the blocks do not match their table")
+        if any(blocks > room for blocks, room in zip(self._grid(), self._room, strict=True)):
+            raise ValueError("the blocks do not cover the array")
+        self._editors: dict[str, BlockEditor] = {}
+        self._bands = BandCache(), BandCache()
+
+    @classmethod
+    def from_array(
+        cls,
+        path: Path,
+        array: Any,
+        dims: Sequence[str] | None = None,
+        *,
+        coords: Mapping[str, Any] | None = None,
+        header: Mapping[str, Any] | None = None,
+        block_shape: Sequence[int] | None = None,
+        access: Sequence[Pattern] = (),
+        page_size: Size | None = None,
+        order: str = "hilbert",
+        codec: str | None = None,
+        fill_value: Any = 0,
+        memory: Size = DEFAULT_MEMORY,
+        threads: int | None = None,
+        overwrite: bool = False,
+        progress: Progress | None = None,
+    ) -> Self:
+        """Write an array, or a mapping of names to arrays of one shape; return the file open.
+
+        An array is anything with a shape and dtype that can be sliced, and is read piece by piece.
+        `access` lists the extents of typical reads, such as `{"y": 1, "x": 1}` for a spectrum,
+        to which the blocks are fitted. `order` is "hilbert", "z" or "row-major".
+        """
+        from elfs.devices.draft import Draft
+        from elfs.storage.writer import header_values
+        from filetypes.blockpartition.creation import Recipe, fill
+
+        source = ArraySource.of(array)
+        source = attrs.evolve(
+            source,
+            dims=source.dims if dims is None else [dims] if isinstance(dims, str) else dims,
+            coordinates={**source.coordinates, **(coords or {})},
+            header={**source.header, **header_values(header)},
+        )
+        recipe = Recipe(block_shape, access, page_size, order, codec, fill_value)
+        with Draft(path, overwrite) as draft:
+            fill(draft, cls, source, recipe, Resources.of(memory, threads), progress).commit(
+                sync=False
+            )
+            draft.publish()
+        return cls._open_created(path, memory, threads)
+
+    @classmethod
+    def create(
+        cls,
+        path: Path,
+        shape: Sequence[int],
+        dtype: Any = float,
+        dims: Sequence[str] | None = None,
+        **options: Any,
+    ) -> Self:
+        """Write an array of `fill_value`, which takes no space; return it open for writing.
+
+        `dtype` may be a mapping from the names of variables. Takes `from_array`'s options.
+        """
+        from filetypes.blockpartition.creation import Unwritten
+
+        lengths = tuple(whole_number(n, "a length", 0) for n in np.atleast_1d(shape).tolist())
+        types = dtype if isinstance(dtype, Mapping) else {LONE_VARIABLE: dtype}
+        file = cls.from_array(
+            path, {n: Unwritten(lengths, t) for n, t in types.items()}, dims, **options
+        )
+        file.writer()
+        return file
+
+    def compact(self, *, progress: Progress | None = None) -> None:
+        """Commit, by replacing the file with one that has its blocks in order and no free space."""
+        from filetypes.blockpartition.creation import compacted
+
+        with self._lock:
+            self.writer()
+            self._store_changes()
+            self.replace_with(partial(compacted, self, self._stores, self._room, progress))
+
+    def row(self, index: int) -> Array:
+        """One row of a matrix. Its band of blocks stays in memory, for the rows beside it."""
+        return self._line(0, index)
+
+    def column(self, index: int) -> Array:
+        """One column of a matrix. Its band of blocks stays in memory, for the columns beside it."""
+        return self._line(1, index)
+
+    def rows(
+        self, start: int | None = None, stop: int | None = None, stride: int = 1
+    ) -> Iterator[Array]:
+        """The rows that a slice would give, reading each block once and one band ahead."""
+        return self._lines(0, slice(start, stop, stride))
+
+    def columns(
+        self, start: int | None = None, stop: int | None = None, stride: int = 1
+    ) -> Iterator[Array]:
+        """The columns that a slice would give, reading each block once and one band ahead."""
+        return self._lines(1, slice(start, stop, stride))
+
+    def _line(self, axis: int, index: int) -> Array:
+        read, side, most = self._line_reader(axis)
+        count = self.shape[axis]
+        if not hasattr(index, "__index__") or not -count <= index < count:
+            raise IndexingError(f"{index!r} is not one of the {count} {('rows', 'columns')[axis]}")
+        with self._lock:
+            self._store_changes()
+            return self._bands[axis].line(read, int(index) % count, count, side, most)
+
+    def _lines(self, axis: int, chosen: slice) -> Iterator[Array]:
+        read, side, most = self._line_reader(axis)
+        if not all(end is None or hasattr(end, "__index__") for end in (chosen.start, chosen.stop)):
+            raise IndexingError("the start and the stop must be whole numbers or None")
+        whole_number(abs(chosen.step), "the size of the stride")
+        with self._lock:
+            self._store_changes()
+        return lines(read, range(self.shape[axis])[chosen], side, most)
+
+    def _line_reader(self, axis: int) -> tuple[ReadLines, int, int]:
+        self.check_open()
+        if self.ndim != 2 or len(self.variables) != 1:
+            raise ArgumentError(
+                f"rows and columns need a matrix of one variable, not {self.summary()}"
+            )
+        length, file = self.shape[1 - axis], weakref.proxy(self)
+
+        def read(indices: Array) -> Array:
+            box = [indices, np.arange(length)][:: 1 - 2 * axis]
+            values = np.empty((len(indices), length), file.dtype)
+            file._gather(
+                next(iter(file._stores.values())), box, values.T if axis else values, Tally(), False
+            )
+            return values
+
+        most = max(1, self.resources.memory // (4 * max(1, length) * self.dtype.itemsize))
+        return read, self.block_shape[axis], most
+
+    @property
+    def unit_shape(self) -> tuple[int, ...]:
+        return self.block_shape
+
+    def read_box(self, name: str, box: Box, tally: Tally, reuse: bool) -> Array:
+        with self._lock:
+            self.check_open()
+            self._store_changes()
+        values = np.empty(tuple(map(len, box)), self.variables[name])
+        self._gather(self._stores[name], box, values, tally, reuse)
+        return values
+
+    def _gather(self, store: BlockStore, box: Box, out: Array, tally: Tally, reuse: bool) -> None:
+        if not out.size:
+            return
+        epoch, room = self._cache.epoch, self._cache.capacity * reuse // store.block_bytes
+        try:
+            cover = Cover(box, self.block_shape, self._room)
+            copier, order = cover.copier(out), store.pages.offsets(cover.pages).argsort()
+            step = max(1, min(_TASK_BYTES, self.resources.batch_bytes) // store.block_bytes)
+
+            def gather_some(first: int) -> Tally:
+                chosen, own = order[first : first + step], Tally()
+                blocks = store.read(cover.pages[chosen], own, first + len(chosen) <= room)
+                copier.out_of(blocks, chosen)
+                return own
+
+            for own in map_all(gather_some, range(0, len(order), step), self.resources.threads):
+                tally.add(own)
+        finally:
+            self._check_unchanged(self._cache, epoch)
+
+    def _check_unchanged(self, cache: object, epoch: int) -> None:
+        if self.closed:
+            self.check_open()
+        if (self._cache, self._cache.epoch) != (cache, epoch):
+            raise changed_meanwhile() from None
+
+    def scan(self, selection: Selection, reuse: bool) -> Scan:
+        with self._lock:
+            self.check_open()
+            self._store_changes()
+            box, wanted = self.box_of(selection), selection.columns
+            return BlockScan(
+                self._stores,
+                self.dims,
+                box,
+                Cover(box, self.block_shape, self._room),
+                self.block_shape,
+                selection,
+                subset(
+                    self.record_dtype, names_of(self.record_dtype) if wanted is None else wanted
+                ),
+                self._cache.capacity * reuse,
+                partial(self._check_unchanged, self._cache, self._cache.epoch),
+            )
+
+    def write_box(self, name: str, box: Box, values: Array) -> None:
+        most = self.resources.memory // (8 * values.itemsize)
+        for tile in tiles(values.shape, self.block_shape, most):
+            cover = Cover(
+                [one[part] for one, part in zip(box, tile, strict=True)],
+                self.block_shape,
+                self._room,
+            )
+            self._editor(name).write(cover, np.ascontiguousarray(values[tile]))
+
+    def grow(self) -> None:
+        """Room along an inner dimension doubles, as each change to it renumbers every page."""
+        grid = self._grid()
+        room = [
+            old if new <= old else max(new, 2 * old)
+            for old, new in zip(self._room, grid, strict=True)
+        ]
+        room[0] = grid[0]
+        for name in self.variables:
+            self._editor(name).renumber(self._room, room)
+        self._room = self.container.state["blocks"]["room"] = room
+
+    def _grid(self) -> list[int]:
+        return [-(-n // side) for n, side in zip(self.shape, self.block_shape, strict=True)]
+
+    def _editor(self, name: str) -> "BlockEditor":
+        from filetypes.blockpartition.editing import BlockEditor
+
+        if name not in self._editors:
+            memory = self.resources.memory // (4 * len(self.variables))
+            self._editors[name] = BlockEditor(self._stores[name], self.writer(), memory)
+        return self._editors[name]
+
+    def _store_changes(self) -> None:
+        for editor in self._editors.values():
+            if editor.is_dirty:
+                with self.changing():
+                    editor.flush()
+
+    def save_changes(self, writer: "ContainerWriter") -> None:
+        self._store_changes()
+
+    def end_scans(self) -> None:
+        super().end_scans()
+        self._bands = BandCache(), BandCache()
+
+    def find_damage(self) -> Iterator[str]:
+        places = list(super().find_damage())
+        yield from places
+        if all(place.startswith("header slot") for place in places):  # Tables lead to the pages.
+            for store in self._stores.values():
+                yield from store.find_damage()
+
+    def page_offsets(self) -> Array:
+        """Where in the file each block of the first variable lies, or 0 if it is unwritten."""
+        self._store_changes()
+        offsets = next(iter(self._stores.values())).pages.offsets(np.arange(math.prod(self._room)))
+        return offsets.reshape(self._room)[tuple(map(slice, self._grid()))]
+
+    def report_stats(self) -> dict[str, Any]:
+        """The layout, with sizes in bytes."""
+        with self._lock:
+            self.check_open()
+            self._store_changes()
+            state = self.container.state["blocks"]
+            return {
+                "block_shape": self.block_shape,
+                "order": state.get("order"),
+                "codec": state["codec"],
+                "page_size": max(store.block_bytes for store in self._stores.values()),
+                "blocks": math.prod(self._grid()) * len(self._stores),
+                "blocks_written": sum(len(store.written()) for store in self._stores.values()),
+                "storage_used": self.container.used(),
+                "storage_required": self.size * self.dtype.itemsize,
+            }

@@ -1,0 +1,134 @@
+"""Writes a whole array as blocks, in the order of a curve."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+
+import numpy as np
+
+from elfs import kernels
+from elfs.arrays import Array, starts_of
+from elfs.curves import curve_order
+from elfs.dense.sources import ArraySource, tiles
+from elfs.devices import Device, LocalDevice
+from elfs.parallel import map_waves
+from elfs.resources import Progress, Resources
+from elfs.storage.codecs import Codec
+from elfs.storage.extents import POINTER
+from elfs.storage.writer import ContainerWriter
+from filetypes.blockpartition.cover import Cover
+from filetypes.blockpartition.store import encode, summary_type, table_names
+
+
+class Loader:
+    """Reads a source tile by tile, whatever the order in which its blocks are to lie."""
+
+    def __init__(
+        self,
+        writer: ContainerWriter,
+        source: ArraySource,
+        block_shape: Sequence[int],
+        order: str,
+        codec: Codec | None,
+        resources: Resources,
+        progress: Progress,
+    ) -> None:
+        self._writer, self._source, self._block_shape = writer, source, block_shape
+        self._codec, self._resources, self._progress = codec, resources, progress
+        self._shape: list[int] = writer.state["array"]["shape"]
+        self._grid = [
+            -(-length // side) for length, side in zip(self._shape, block_shape, strict=True)
+        ]
+        self._order = curve_order(self._grid, order)
+        self._ranks = self._order.argsort()
+
+    def load(self, name: str, fill: Array, folder: str) -> None:
+        """Store one variable. Compressed blocks wait in `folder` until all sizes are known."""
+        summaries = np.zeros(len(self._order), summary_type(fill.dtype))
+        pointers = np.zeros(len(self._order), POINTER)
+        size, done = math.prod(self._block_shape) * fill.itemsize, 0
+        with ExitStack() as held:
+            device = (
+                held.enter_context(LocalDevice.temporary(folder))
+                if self._codec
+                else self._writer.device
+            )
+            start = 0 if self._codec else self._writer.allocate_stretch(size * len(self._order))
+            for pages, data, found, checksums in self._encoded(name, fill):
+                lengths = found["length"].astype(np.int64)
+                offsets = (
+                    device.size() + starts_of(lengths)
+                    if self._codec
+                    else start + self._ranks[pages] * size
+                )
+                for offset, at, length in (
+                    kernels.merge_ranges(offsets, starts_of(lengths), lengths)
+                    .reshape(-1, 3)
+                    .tolist()
+                ):
+                    device.write(offset, data[at : at + length])
+                summaries[pages], pointers[pages] = found, np.stack([offsets, checksums], axis=1)
+                done += len(pages)
+                self._progress(f"Converting {name}", done, len(self._order))
+            if self._codec:
+                self._arrange(device, pointers, summaries["length"].astype(np.int64), size)
+        for table, rows, dtype in zip(
+            table_names(name), (pointers, summaries), (POINTER, summaries.dtype), strict=True
+        ):
+            self._writer.write_sparse_table(table, dtype, rows)
+
+    def _encoded(self, name: str, fill: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """Pages, their bytes, summaries and checksums, a few at a time."""
+        # A library may hold a tile in its stored type, scaled and masked, all at once.
+        most = self._resources.memory // (6 * max(4, fill.itemsize))
+        for tile in tiles(self._shape, self._block_shape, most, self._source.chunks):
+            values = np.ascontiguousarray(self._source.read(name, tile), fill.dtype)
+            cover = Cover(
+                [np.arange(part.start, part.stop) for part in tile], self._block_shape, self._grid
+            )
+            yield from self._encode_tile(cover, values, fill)
+            del values
+
+    def _encode_tile(
+        self, cover: Cover, values: Array, fill: Array
+    ) -> Iterator[tuple[Array, Array, Array, Array]]:
+        copier, elements = cover.copier(values), math.prod(self._block_shape)
+        is_cut = cover.counts() < elements
+
+        def encode_some(chosen: Array) -> tuple[Array, Array, Array, Array]:
+            blocks = np.empty((len(chosen), elements), fill.dtype)
+            blocks[is_cut[chosen]] = fill
+            copier.into(blocks, chosen, np.arange(len(chosen)))
+            data, summaries = encode(blocks, self._codec)
+            for at in is_cut[chosen].nonzero()[0].tolist():  # Padding is no value of the array.
+                sides = np.diff(cover.spans(chosen[at : at + 1]))[0, :, 0].tolist()
+                real = blocks[at].reshape(self._block_shape)[tuple(map(slice, sides))]
+                length, summaries[at] = (
+                    summaries["length"][at],
+                    encode(real.reshape(1, -1).copy(), None)[1][0],
+                )
+                summaries["length"][at] = length
+            lengths = summaries["length"].astype(np.int64)
+            return (
+                cover.pages[chosen],
+                data,
+                summaries,
+                kernels.checksum_ranges(data, starts_of(lengths), lengths),
+            )
+
+        order = self._ranks[cover.pages].argsort()
+        step = max(1, self._resources.batch_bytes // (2 * elements * fill.itemsize))
+        batches = (order[first : first + step] for first in range(0, len(order), step))
+        return map_waves(encode_some, batches, self._resources.threads)
+
+    def _arrange(self, waiting: Device, pointers: Array, lengths: Array, size: int) -> None:
+        step = max(1, self._resources.batch_bytes // size)
+        for first in range(0, len(self._order), step):
+            pages = self._order[first : first + step]
+            places, data = starts_of(lengths[pages]), np.empty(lengths[pages].sum(), np.uint8)
+            waiting.read_ranges(
+                kernels.merge_ranges(pointers[pages, 0], places, lengths[pages]), data
+            )
+            offset = self._writer.allocate(len(data))
+            self._writer.device.write(offset, data)
+            pointers[pages, 0] = offset + places

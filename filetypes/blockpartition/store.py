@@ -1,0 +1,109 @@
+"""The blocks of one variable."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from elfs.arrays import Array, DType, as_bytes, scratch, starts_of
+from elfs.storage.cache import PageCache
+from elfs.storage.codecs import Codec
+from elfs.storage.container import Container
+from elfs.storage.pages import PageSet, Tally
+
+_BYTE = np.dtype(np.uint8)
+
+
+def summary_type(dtype: DType) -> DType:
+    """What is known of a block without reading it. A length of 0 means it was never written."""
+    return np.dtype([("length", "u4"), ("has_nan", "?"), ("low", dtype), ("high", dtype)])
+
+
+def table_names(variable: str) -> tuple[str, str]:
+    """The names of a variable's tables of pointers and of summaries."""
+    return f"blocks of {variable}", f"summaries of {variable}"
+
+
+def encode(blocks: Array, codec: Codec | None) -> tuple[Array, Array]:
+    """The stored bytes of some blocks, end to end, and their summaries.
+
+    A block that does not shrink is stored as it is, which its length then shows.
+    """
+    summaries = np.zeros(len(blocks), summary_type(blocks.dtype))
+    summaries["length"] = size = blocks.shape[1] * blocks.itemsize
+    if blocks.dtype.kind != "c":
+        summaries["low"], summaries["high"] = blocks.min(axis=1), blocks.max(axis=1)
+        summaries["has_nan"] = has_nan = summaries["low"] != summaries["low"]
+        for at in has_nan.nonzero()[0]:  # fmin would not pass over a signalling NaN.
+            if len(plain := blocks[at][blocks[at] == blocks[at]]):
+                summaries["low"][at], summaries["high"][at] = plain.min(), plain.max()
+    if codec is None:
+        return as_bytes(blocks), summaries
+    pages = [
+        page if 0 < len(page := codec.encode(block)) < size else block.tobytes() for block in blocks
+    ]
+    summaries["length"] = list(map(len, pages))
+    return np.frombuffer(b"".join(pages), np.uint8), summaries
+
+
+class BlockStore:
+    """Gives blocks as rows of a 2-D array."""
+
+    def __init__(
+        self,
+        container: Container,
+        cache: PageCache,
+        name: str,
+        fill: Array,
+        block_shape: tuple[int, ...],
+        codec: Codec | None,
+    ) -> None:
+        self.name, self.fill, self.codec, self.dtype = name, fill, codec, fill.dtype
+        self.elements = math.prod(block_shape)
+        self.block_bytes = self.elements * fill.itemsize
+        self._container = container
+        pointers, summaries = table_names(name)
+        self.pages = PageSet(container, pointers, cache)
+        self.summaries = container.table(summaries, summary_type(self.dtype))
+
+    def lengths(self, pages: Array) -> Array:
+        """The stored bytes of each block."""
+        return np.asarray(self.summaries.take(pages)["length"], np.int64)
+
+    def read(self, pages: Array, tally: Tally, keep: bool, out: Array | None = None) -> Array:
+        """The blocks, in this thread's scratch memory unless `out` is given."""
+        if out is None:
+            out = scratch(f"blocks of {self.name}", len(pages) * self.elements, self.dtype)
+        blocks, lengths = out.reshape(len(pages), self.elements), self.lengths(pages)
+        places = np.arange(0, blocks.nbytes, self.block_bytes)
+        is_raw = lengths == self.block_bytes
+        if is_raw.all():
+            tally.pages += len(pages)
+            self.pages.read(pages, lengths, places, as_bytes(blocks), tally, keep)
+            return blocks
+        if (lengths > self.block_bytes).any() or (self.codec is None and lengths[~is_raw].any()):
+            raise self._container.damaged(f"a block of {self.name!r} has the wrong length")
+        written = lengths.nonzero()[0]
+        blocks[lengths == 0] = self.fill
+        tally.pages += len(written)
+        lengths, starts = lengths[written], starts_of(lengths[written])
+        stored = scratch("stored blocks", int(lengths.sum()), _BYTE)
+        self.pages.read(pages[written], lengths, starts, stored, tally, keep)
+        with self._container.decoding(f"a block of {self.name!r}"):
+            for at, start, length in zip(
+                written.tolist(), starts.tolist(), lengths.tolist(), strict=True
+            ):
+                if self.codec is None or length == self.block_bytes:
+                    as_bytes(blocks[at])[:] = stored[start : start + length]
+                else:
+                    self.codec.decode(stored[start : start + length].data, blocks[at])
+        return blocks
+
+    def written(self) -> Array:
+        """The pages of the blocks that have been written."""
+        return np.flatnonzero(self.summaries.read()["length"])
+
+    def find_damage(self) -> Iterator[str]:
+        """Name the damaged blocks."""
+        pages = self.written()
+        return self.pages.find_damage(pages, np.minimum(self.lengths(pages), self.block_bytes))
