@@ -228,6 +228,10 @@ class File(ABC):
             self._changed_container().check_usable()
             raise StateError(f"a change to {self.path} failed part-way; call rollback()")
 
+    @classmethod  # noqa: B027
+    def check_header(cls, header: Mapping[str, Any], dtype: DType) -> None:
+        """Raise ArgumentError if a header contradicts values of this type."""
+
     def write_header(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> None:
         """Store `f.header` as it stands, with these values added or replaced."""
         from elfs.storage.writer import encode_header, header_values
@@ -235,6 +239,7 @@ class File(ABC):
         self.writer()
         header = self.header | header_values(values) | more
         encode_header(header)  # Any mistake shows before the change begins.
+        self.check_header(header, self.dtype)
         with self.changing() as writer:
             writer.write_header(header)
             self._forget_cached()

@@ -51,6 +51,9 @@ class ReadOptions:
     wants_records: bool = attrs.field(default=False, kw_only=True)
     """Whether the user asked for a record type, which settles what a plain array is."""
 
+    text: Collection[str] = attrs.field(default=(), kw_only=True)
+    """Columns that are text elsewhere, which a format that guesses types must read as text too."""
+
     hdu: int | str | None = None
     exclude: Collection[str] = ()
     encoding: str | None = None

@@ -113,10 +113,6 @@ class RecordFile(File):
         """The class that new files of such records get: this one, or a subclass that suits them."""
         return cls
 
-    @classmethod
-    def check_header(cls, header: Mapping[str, Any], dtype: DType) -> None:
-        """Raise ArgumentError if a header for a new file contradicts its records."""
-
     def add_record(self, record: Any = None, /, **fields: Any) -> None:
         """Add one record: a tuple in the order of the fields, a dictionary, or keywords."""
         self._edit().add_one(record, fields)

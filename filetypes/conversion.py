@@ -10,16 +10,15 @@ from elfs.devices import Path
 from elfs.devices.draft import check_target
 from elfs.errors import ArgumentError
 from elfs.file import File
-from elfs.formats import ReadOptions
+from elfs.formats import ReadOptions, known_formats
 from elfs.record_file import RecordFile
 from elfs.resources import DEFAULT_MEMORY, Progress, Resources, Size, progress_or_none
 from filetypes.advice import Advice, advise_on
+from filetypes.appending import append_source
 from filetypes.blockpartition.file import BlockPartitionFile
 from filetypes.formats.opening import is_path, label_of, listed, open_sources
 from filetypes.grid.file import GridFile
 from filetypes.interferometry.files import IFContPLOPFile, IFGridFile, IFLinePLOPFile, IFPLOPFile
-from filetypes.interferometry.joining import append_observation
-from filetypes.interferometry.visibilities import VisibilityFile
 from filetypes.plop.file import PLOPFile
 
 _TYPES: dict[str, type[File]] = {
@@ -89,9 +88,13 @@ def convert(
                 raise ArgumentError("appending takes no overwrite, type, axes or layout")
             with RecordFile.open(path, "r+", memory=memory, threads=threads) as file:
                 for one in sources:
-                    _append(file, one, options)
+                    append_source(file, one, options)
             return RecordFile.open(path, memory=memory, threads=threads)
         check_target(path, overwrite)
+        if any(os.fspath(path).lower().endswith(one.suffixes) for one in known_formats().values()):
+            raise ArgumentError(
+                f"{path} is named as another format; convert to an ELFS file, and export that"
+            )
         found = open_sources(sources, options)
         shared: dict[str, Any] = {"page_size": page_size, "memory": memory, "threads": threads}
         shared |= {"overwrite": overwrite, "progress": progress}
@@ -113,27 +116,6 @@ def convert(
             if on_advice:
                 on_advice(advice)
         return (file_type or PLOPFile).from_records(path, found, axes, **shared)
-
-
-def _append(file: RecordFile, source: Any, options: ReadOptions) -> None:
-    records = open_sources([source], options)
-    if isinstance(records, ArraySource):
-        raise ArgumentError(f"{label_of(source)} holds arrays, not records")
-    label = label_of(source)
-    if isinstance(file, VisibilityFile) or "convention" in records.header:
-        append_observation(file, records, label, options.progress)
-        return
-    for key, ours in (("units", file.units), ("nulls", file.nulls)):
-        for name, value in records.header.get(key, {}).items():
-            if ours.get(name, value) != value or (
-                key == "nulls"
-                and name in file.fields
-                and file.dtype[file.fields[name]].base != records.dtype[name].base
-            ):
-                raise ArgumentError(f"cannot append {label}: the {key} of column {name!r} differ")
-    file.add_records(records.read(*span) for span in records.spans(options.resources.batch_bytes))
-    if nulls := records.header.get("nulls"):
-        file.write_header(nulls=file.nulls | nulls)
 
 
 def _resolve(wanted: str | type[File] | None) -> Any:

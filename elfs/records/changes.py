@@ -17,9 +17,10 @@ import numpy as np
 from elfs import kernels
 from elfs.arrays import Array, DType, names_of
 from elfs.errors import ArgumentError
-from elfs.records.casting import cast, conform
+from elfs.records.casting import conform
 from elfs.records.editor import NO_BUCKETS, Editor, matching_pages, remove_matches
 from elfs.records.layout import Layout
+from elfs.records.nulls import filled, masked
 from elfs.records.page_editor import PageEditor, create_store
 from elfs.records.sources import structured_batches
 from elfs.records.store import DELETED
@@ -136,10 +137,12 @@ class Changes:
             shown[name] = records[name][kept.get(name, ...)]
         shown.flags.writeable = False
         for name, value in values.items():
-            if callable(value):
-                new = cast(value(shown), name, shown.dtype[name], len(records))
+            if not callable(value):
+                new = filled(value, name, shown.dtype[name], file.nulls, 1)
+            elif (found := value(masked(shown, file.nulls))) is None:
+                raise ArgumentError(f"the function for {name!r} returned nothing")
             else:
-                new = cast(value, name, shown.dtype[name], 1)
+                new = filled(found, name, shown.dtype[name], file.nulls, len(records))
             records[name][kept.get(name, ...)] = new
         for name, (source, compute) in file.derived.items():
             records[name] = compute(np.ascontiguousarray(records[source]))

@@ -9,6 +9,7 @@ from elfs.arrays import Array, DType, as_bytes, names_of, running_total
 from elfs.devices import LocalDevice
 from elfs.errors import ArgumentError
 from elfs.records.layout import storable
+from elfs.records.nulls import restated, usual_null
 from elfs.records.sources import ArrayBatch, Batch, Source
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def common_type(types: Sequence[DType], labels: Sequence[str]) -> DType:
-    """The record type that holds all of these exactly."""
+    """The record type that holds all of these, but for extremes that `restated` refuses."""
     fields = {name: types[0][name] for name in names_of(types[0])}
     for dtype, label in zip(types, labels, strict=True):
         if differing := set(fields).symmetric_difference(names_of(dtype)):
@@ -38,11 +39,7 @@ def _wider(first: DType, second: DType) -> DType | None:
     kinds = {first.kind, second.kind}
     if not (len(kinds) == 1 or kinds <= set("biufc") or kinds == set("SU")) or "V" in kinds:
         return None
-    wider = np.result_type(first, second)
-    rounds = wider.kind in "fc" and any(
-        one.kind in "iu" and one.itemsize == 8 for one in (first, second)
-    )
-    return None if rounds else wider
+    return np.result_type(first, second)
 
 
 class JoinedSource(Source):
@@ -51,9 +48,18 @@ class JoinedSource(Source):
     def __init__(
         self, parts: Sequence[Source], labels: Sequence[str], header: Mapping[str, Any]
     ) -> None:
-        self.dtype = common_type([part.dtype for part in parts], labels)
-        self.header = header
-        self._parts = parts
+        typed = [at for at, part in enumerate(parts) if len(part)] or [0]  # No rows, no evidence.
+        self.dtype = common_type([parts[at].dtype for at in typed], [labels[at] for at in typed])
+        self._nulls: dict[str, int] = {}
+        for part in (parts[at] for at in typed):
+            for name, null in part.header.get("nulls", {}).items():
+                if (field := self.dtype[name]).base.kind in "iu":
+                    own = field == part.dtype[name]
+                    self._nulls.setdefault(name, null if own else usual_null(field))
+        self.header = (
+            {**header, "nulls": self._nulls} if self._nulls or "nulls" in header else header
+        )
+        self._parts, self._labels = parts, labels
         self._before = running_total(np.array([len(part) for part in parts]))
 
     def __len__(self) -> int:
@@ -67,12 +73,11 @@ class JoinedSource(Source):
     def batch(self, start: int, stop: int) -> Batch:
         at = int(self._before.searchsorted(start, "right")) - 1
         part, first = self._parts[at], int(self._before[at])
-        if part.dtype == self.dtype:
+        own = part.header.get("nulls", {})
+        if part.dtype == self.dtype and own == self._nulls:
             return part.batch(start - first, stop - first)
-        own, records = part.read(start - first, stop - first), np.empty(stop - start, self.dtype)
-        for name in names_of(self.dtype):
-            records[name] = own[name]
-        return ArrayBatch(records)
+        records = part.read(start - first, stop - first)
+        return ArrayBatch(restated(records, own, self.dtype, self._nulls, self._labels[at]))
 
     def save_extras(self, writer: "ContainerWriter", observation: int = 0) -> None:
         for number, part in enumerate(self._parts, observation):

@@ -10,6 +10,7 @@ from elfs.errors import FormatError
 from elfs.extras import require
 from elfs.formats import ReadOptions, unstorable
 from elfs.records.joining import set_aside
+from elfs.records.nulls import usual_null
 from elfs.records.sources import Source
 from filetypes.formats.naming import unique_names
 
@@ -143,8 +144,7 @@ class _Column:
         if kinds.is_boolean(array.type) and not array.null_count:
             return np.asarray(array.to_numpy(zero_copy_only=False))
         array = array.cast(pyarrow.int8()) if kinds.is_boolean(array.type) else array
-        limits = np.iinfo(array.type.to_pandas_dtype())
-        null = int(limits.min or limits.max)
+        null = usual_null(np.dtype(array.type.to_pandas_dtype()))
         values: Array = array.fill_null(pyarrow.scalar(null, array.type)).to_numpy()
         self._uses_null_value |= np.count_nonzero(values == null) > array.null_count
         self.null = null if array.null_count else self.null

@@ -8,6 +8,7 @@ from typing import Any
 from elfs.errors import ArgumentError, ELFSWarning, FormatError
 from elfs.formats import ReadOptions
 from filetypes.formats.arrow_source import compute, pyarrow
+from filetypes.formats.csv_writer import FORMULA
 
 _MISSING = pyarrow.array(
     ["", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "-", "--", "\u2013", "\u2014"]
@@ -55,7 +56,10 @@ class TextColumn:
         if options.decimal not in (None, ".", ","):
             raise ArgumentError(f"the decimal mark must be '.' or ',', not {options.decimal!r}")
         self.readings = ["int64", "uint64", *points, "bool", "date", *_TIMESTAMPS, *dates]
-        self.is_empty = True
+        if name in options.text:
+            self.readings = []
+        self.is_empty = name not in options.text
+        self._is_guessed = name not in options.text
         self.marked: str | None = None
         """A cell with a point or a comma in it."""
         self._grouped_whole = dict.fromkeys(points, True)
@@ -135,7 +139,8 @@ class TextColumn:
                 f"{source}: {self._example!r} in column {self.name!r} could be a date in the form "
                 f"{dates[0]} or {dates[1]}; pass --date-format with one of them"
             )
-        if not self.readings and self._stray and self._numbers >= 0.75 * self._cells:
+        is_mostly_numbers = self._is_guessed and 2 * self._numbers > self._cells
+        if not self.readings and self._stray and is_mostly_numbers:
             message = f"column {self.name!r} is mostly numbers, but is kept as text because of"
             warnings.warn(f"{source}: {message} {self._stray!r}", ELFSWarning, stacklevel=2)
 
@@ -143,7 +148,9 @@ class TextColumn:
         """One batch, as the chosen type."""
         if self.is_empty:
             return pyarrow.nulls(len(cells))
-        return self._read(self.readings[0], _with_nulls(cells)) if self.readings else cells
+        if self.readings:
+            return self._read(self.readings[0], _with_nulls(cells))
+        return compute.replace_substring_regex(cells, f"^'({FORMULA})", r"\1")
 
     def _read(self, reading: str, cells: Any) -> Any:
         kind = (

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, BinaryIO
 
@@ -10,7 +11,8 @@ import numpy as np
 from elfs.arrays import Array, DType, names_of
 
 _CELLS_AT_ONCE = 1 << 17
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+FORMULA = r"'* *[-=+@\t\r]"
+"""How text starts if it gets an apostrophe. Counting those already there lets a reader undo it."""
 
 
 def write_csv(
@@ -61,4 +63,4 @@ def _columns(values: Array, null: int | None) -> Any:
 def _defused(cell: str | bytes) -> str:
     """A leading apostrophe stops a spreadsheet from running text as a formula."""
     text = cell if isinstance(cell, str) else cell.decode(errors="backslashreplace")
-    return f"'{text}" if text.lstrip(" ").startswith(_FORMULA_STARTS) else text
+    return f"'{text}" if re.match(FORMULA, text) else text

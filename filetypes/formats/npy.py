@@ -13,7 +13,8 @@ from elfs.devices import Device
 from elfs.errors import CorruptFileError, FormatError
 from elfs.formats import ReadOptions, unstorable
 from elfs.records.joining import StoredSource
-from elfs.records.sources import Source
+from elfs.records.layout import storable
+from elfs.records.sources import ArrayBatch, Batch, Source
 from elfs.storage.container import LARGEST_HEADER
 
 _READ_HEADER: Any = np.lib.format.read_array_header_2_0
@@ -27,6 +28,18 @@ class _Transposed:
 
     def __getitem__(self, box: Sequence[slice]) -> Array:
         return self._array[box[::-1]].T
+
+
+class _ColumnMajor(Source):
+    def __init__(self, columns: RawArray, stored: DType, kept: list[str]) -> None:
+        self.dtype, self._columns, self._stored = storable(stored[kept]), columns, stored
+
+    def __len__(self) -> int:
+        return self._columns.shape[1]
+
+    def batch(self, start: int, stop: int) -> Batch:
+        rows = self._columns[slice(0, self._columns.shape[0]), slice(start, stop)].T
+        return ArrayBatch(np.ascontiguousarray(rows).view(self._stored).ravel())
 
 
 def read_header(device: Device) -> tuple[tuple[int, ...], bool, DType, int]:
@@ -57,7 +70,7 @@ def read_header(device: Device) -> tuple[tuple[int, ...], bool, DType, int]:
 def npy_source(device: Device, options: ReadOptions) -> Source | ArraySource:
     """Records or an array. Taken as records, a plain array's columns are col1, col2 and so on."""
     shape, is_fortran, dtype, offset = read_header(device)
-    count = int(np.prod(shape))
+    count, is_by_column = int(np.prod(shape)), False
     if not dtype.names and not options.wants_records:
         raw = RawArray(device, offset, shape[::-1] if is_fortran else shape, dtype)
         if is_fortran:
@@ -67,14 +80,17 @@ def npy_source(device: Device, options: ReadOptions) -> Source | ArraySource:
             )
         return ArraySource({LONE_VARIABLE: raw})
     if not dtype.names:
-        if len(shape) not in (1, 2) or (is_fortran and len(shape) == 2):
-            raise FormatError(f"{device.name} is neither a structured array nor a table in C order")
-        count = shape[0]
+        if len(shape) not in (1, 2):
+            raise FormatError(f"{device.name} has {len(shape)} dimensions, so it is not a table")
+        count, is_by_column = shape[0], is_fortran and len(shape) == 2
         dtype = np.dtype([(f"col{n + 1}", dtype) for n in range(shape[1] if shape[1:] else 1)])
     kept = options.kept(names_of(dtype))
     for name in kept:
         if dtype[name].base.names or dtype[name].base.char in "gG":
             raise unstorable(device.name, name, f"it is of type {dtype[name]}")
+    if is_by_column:
+        columns = RawArray(device, offset, shape[::-1], dtype[0])
+        return _ColumnMajor(columns, dtype, kept)
     return StoredSource(device, offset, count, dtype[kept])
 
 

@@ -8,8 +8,11 @@ import numpy as np
 from elfs.arrays import Array
 from elfs.formats import ReadOptions, unstorable
 from elfs.records.layout import storable
+from elfs.records.nulls import usual_null
 from elfs.records.sources import ArrayBatch, Batch, Source
 from filetypes.formats.naming import unique_names
+
+_UNIX_EPOCH_JD = 2440587.5
 
 
 def stream_source(stream: Any, label: str, options: ReadOptions) -> Source:
@@ -59,6 +62,13 @@ class _ColumnSource(Source):
         return ArrayBatch(records)
 
 
+def _moments(time: Any) -> Any:
+    """Nanoseconds reach only from 1678 to 2261, and wrap around beyond."""
+    if not np.any(abs(time.jd - _UNIX_EPOCH_JD) > 291 * 365):
+        return time.datetime64
+    return np.array(type(time)(time.unmasked, precision=6).isot, "M8[us]")
+
+
 def astropy_source(table: Any, options: ReadOptions) -> Source:
     """An astropy Table, with its units, masks and plain metadata."""
     columns, units, nulls = {}, {}, {}
@@ -68,7 +78,7 @@ def astropy_source(table: Any, options: ReadOptions) -> Source:
             units[name] = str(column.unit)
         mask = getattr(column, "mask", False)
         if hasattr(column, "jd1"):
-            column = column.utc.datetime64
+            column = _moments(column.utc)
         values = (
             np.asarray(getattr(column, "unmasked", column))
             if isinstance(column, np.ndarray)
@@ -82,7 +92,7 @@ def astropy_source(table: Any, options: ReadOptions) -> Source:
                 values.dtype.kind, ""
             )
             if values.dtype.kind in "iu":
-                filler = nulls[name] = int(np.iinfo(values.dtype).min or np.iinfo(values.dtype).max)
+                filler = nulls[name] = usual_null(values.dtype)
                 if (values[~mask] == filler).any():
                     raise unstorable("the Table", name, f"it has both masked values and {filler}")
             values[mask] = filler

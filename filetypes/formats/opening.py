@@ -9,9 +9,10 @@ from collections.abc import Sequence
 from contextlib import closing
 from typing import Any
 
+import attrs
 import numpy as np
 
-from elfs.arrays import names_of
+from elfs.arrays import DType, names_of
 from elfs.dense.sources import ArraySource
 from elfs.devices import Device, LocalDevice
 from elfs.devices.stream import DeviceStream
@@ -61,24 +62,22 @@ def open_sources(sources: Sequence[Any], options: ReadOptions) -> Source | Array
         raise ArgumentError("arrays are converted one at a time; a file's `append` joins them")
     if all("convention" in part.header for part in parts):
         return join_observations(parts, labels)
-    header = dict(parts[0].header)
-    for key in ("units", "nulls"):
-        merged: dict[str, Any] = {}
-        header[key] = merged
-        for part, label in zip(parts, labels, strict=True):
-            for name, value in part.header.get(key, {}).items():
-                if merged.setdefault(name, value) != value:
-                    raise ArgumentError(
-                        f"{label} gives column {name!r} other {key}: "
-                        f"{value!r}, not {merged[name]!r}"
-                    )
-    joined = JoinedSource(parts, labels, header)
-    for name in header["nulls"]:
-        if any(part.dtype[name] != joined.dtype[name] for part in parts):
-            raise ArgumentError(
-                f"column {name!r} has nulls, so its type must be the same in all sources"
-            )
-    return joined
+    units: dict[str, str] = {}
+    for part, label in zip(parts, labels, strict=True):
+        for name, unit in part.header.get("units", {}).items():
+            if units.setdefault(name, unit) != unit:
+                raise ArgumentError(
+                    f"{label} gives column {name!r} other units: {unit!r}, not {units[name]!r}"
+                )
+    text = {name for part in parts for name in text_fields(part.dtype)} - set(options.text)
+    if any(text - text_fields(part.dtype) for part in parts):
+        return open_sources(sources, attrs.evolve(options, text={*options.text, *text}))
+    return JoinedSource(parts, labels, {**parts[0].header, "units": units})
+
+
+def text_fields(dtype: DType) -> set[str]:
+    """The names of the fields that hold text."""
+    return {name for name in names_of(dtype) if dtype[name].kind in "SU"}
 
 
 def open_source(source: Any, options: ReadOptions) -> Source | ArraySource:
@@ -155,6 +154,8 @@ def _gunzip(device: Device, options: ReadOptions) -> Device:
 def _from_object(source: Any, options: ReadOptions) -> Source | ArraySource:
     from filetypes.formats import objects
 
+    if hasattr(source, "iloc") and hasattr(source, "to_frame"):  # A pandas Series.
+        source = source.to_frame()
     if hasattr(source, "coords") and hasattr(source, "attrs"):
         from filetypes.formats.hierarchies import dataset_source
 

@@ -49,6 +49,13 @@ class VisibilityFile(RecordFile):
 
     @classmethod
     def check_header(cls, header: Mapping[str, Any], dtype: DType) -> None:
+        for key in ("antennas", "sources", "setups"):
+            rows = header.get(key, [])
+            if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
+                raise ArgumentError(f"the header's {key!r} is reserved for a list of dictionaries")
+        for key, kind in (("fits", dict), ("reference_jd", float | int), ("convention", str)):
+            if key in header and not isinstance(header[key], kind):
+                raise ArgumentError(f"the header's {key!r} is reserved; choose another name")
         for setup in header.get("setups", []):
             shape = len(setup["first_channel"]), setup["channels"]
             if shape != dtype["vis"].shape:
