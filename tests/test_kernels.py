@@ -111,6 +111,19 @@ def test_reading_stops_at_a_range_past_the_end(tmp_path, start):
     assert target[:3].tobytes() == b"456"
 
 
+@given(st.lists(st.tuples(st.sets(st.integers(0, 20)), st.integers(1, 8)), min_size=1, max_size=3))
+def test_a_cover_lists_each_block_that_is_met(dimensions):
+    box = [np.array(sorted(indices), np.int64) for indices, _ in dimensions]
+    sides = [side for _, side in dimensions]
+    grid = [20 // side + 1 for side in sides]
+    indices, offsets, boxes = kernels.cover_box(box, sides, grid)
+    met = np.ix_(*(np.unique(own // side) for own, side in zip(box, sides, strict=True)))
+    assert boxes[:, 0].tolist() == np.ravel_multi_index(met, grid).ravel().tolist()
+    expected = np.zeros(offsets.size, np.int64), np.zeros(boxes.size, np.int64)
+    reference.cover_box(indices, ints(*map(len, box), *sides, *grid), *expected)
+    assert [offsets.tobytes(), boxes.tobytes()] == [one.tobytes() for one in expected]
+
+
 def ints(*values):
     return np.array(values, np.int64)
 
@@ -134,6 +147,11 @@ BOUNDS = np.zeros(2, "i4")
         ("copy_boxes", (BYTES, BYTES, ints(0, 0, 0, 1), ints(-4), ints(0), 4, 1)),
         ("copy_boxes", (BYTES, BYTES, ints(0, 0, 0, 3), ints(0, 4), ints(0, 4), 4, 1)),
         ("copy_boxes", (BYTES, BYTES, ints(0, 0, 0, 1), ints(0), ints(0), 4, 33)),
+        ("cover_box", (ints(0, 9), ints(2, 4, 3), ints(0, 0, 0, 0), ints(0, 0, 0, 0))),
+        ("cover_box", (ints(0), ints(2, 4, 3), ints(0, 0), ints(0, 0, 0, 0))),
+        ("cover_box", (ints(0), ints(1, 0, 3), ints(0, 0), ints(0, 0, 0, 0))),
+        ("cover_box", (ints(-1), ints(1, 4, 3), ints(0, 0), ints(0, 0, 0, 0))),
+        ("cover_box", (ints(0), ints(1, 4, 3), ints(0), ints(0, 0, 0, 0))),
         ("copy_ranges", (BYTES, BYTES, ints(0, 4, 5))),
         ("copy_ranges", (BYTES, BYTES, ints(4, 0, 5))),
         ("copy_ranges", (BYTES, BYTES, ints(0, 0, -1))),

@@ -1,6 +1,7 @@
 """The inner loops, run in C when the optional extension is built and in NumPy otherwise."""
 
 import importlib
+from collections.abc import Sequence
 from types import ModuleType
 
 import numpy as np
@@ -15,6 +16,7 @@ __all__ = [
     "copy_boxes",
     "copy_ranges",
     "copy_rows",
+    "cover_box",
     "is_native",
     "locate",
     "merge_ranges",
@@ -64,6 +66,20 @@ def read_ranges(descriptor: int, target: Array, ranges: Array) -> int:
 def copy_rows(source: Array, target: Array, rows: Array | None, pieces: Array) -> None:
     """Copy pieces of the given source rows (or of all) to consecutive target rows."""
     _backend.copy_rows(source, target, rows, pieces)
+
+
+def cover_box(
+    box: Sequence[Array], block_shape: Sequence[int], grid: Sequence[int]
+) -> tuple[Array, Array, Array]:
+    """A box's indices end to end, their offsets in a block and in the box, and the blocks met."""
+    most, width = 1, 2 + 2 * len(box)
+    for own, side in zip(box, block_shape, strict=True):
+        most *= len(own) and min(len(own), own.item(-1) // side - own.item(0) // side + 1)
+    indices = np.concatenate(box)
+    offsets, boxes = np.empty(2 * len(indices), np.int64), np.empty(most * width, np.int64)
+    sizes = np.array([*map(len, box), *block_shape, *grid])
+    count = _backend.cover_box(indices, sizes, offsets, boxes)
+    return indices, offsets.reshape(2, -1), boxes[: count * width].reshape(count, width)
 
 
 def copy_boxes(

@@ -67,6 +67,31 @@ def copy_rows(source: Array, target: Array, rows: Array | None, pieces: Array) -
         _piece(target, place, length)[:] = column if rows is None else column[rows]
 
 
+def cover_box(indices: Array, sizes: Array, offsets: Array, boxes: Array) -> int:
+    """List, in C order, the blocks that a box meets; return how many there are.
+
+    `indices` holds the box's ascending indices for each dimension in turn. `sizes` holds their
+    counts, then a block's shape, then the shape of the grid of blocks. `offsets` receives what each
+    index adds to an element's place in its block, and then the same for its place in the box.
+    `boxes` receives each block's number, 0, and a start and a stop in `indices` for each dimension.
+    """
+    lengths, sides, grid = sizes.reshape(3, -1)
+    in_block, in_box = offsets.reshape(2, len(indices))
+    rows, first = np.zeros((1, 2), np.int64), 0
+    for at, length in enumerate(lengths.tolist()):
+        own = slice(first, first + length)
+        blocks, within = np.divmod(indices[own], sides[at])
+        in_block[own] = within * sides[at + 1 :].prod()
+        in_box[own] = np.arange(length) * lengths[at + 1 :].prod()
+        cuts = np.flatnonzero(np.diff(blocks, prepend=-1, append=-1))
+        runs = np.tile(np.stack([cuts[:-1], cuts[1:]], 1), (len(rows), 1))
+        rows = np.hstack([rows.repeat(max(0, len(cuts) - 1), 0), first + runs])
+        rows[:, 0] = rows[:, 0] * grid[at] + blocks[runs[:, 0]]
+        first += length
+    boxes[: rows.size] = rows.ravel()
+    return len(rows)
+
+
 def copy_boxes(
     source: Array,
     target: Array,

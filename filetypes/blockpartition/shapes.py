@@ -11,7 +11,7 @@ from elfs.resources import whole_number
 Pattern = Sequence[int | None] | Mapping[str, int]
 """The extent of a typical read along each dimension, where None or absence means all of it."""
 
-_DEVICE_BLOCKS = 8
+_DEVICE_BLOCKS = 4  # Smaller pages slow whole reads, and larger ones slow beams and planes.
 _MOST_BLOCKS = 1 << 20
 
 

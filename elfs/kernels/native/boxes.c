@@ -1,8 +1,6 @@
 /* Copies N-dimensional boxes of elements between blocks and a dense array. */
 #include "kernels.h"
 
-enum { MOST_DIMENSIONS = 32 };
-
 typedef struct {
     const int64_t *sources[MOST_DIMENSIONS], *targets[MOST_DIMENSIONS];
     int64_t counts[MOST_DIMENSIONS], size, run; /* `run` is a row's bytes, if it is contiguous. */
@@ -51,25 +49,32 @@ static const char *copy_all(Vector source, Vector target, Vector boxes, Vector s
     if (box.depth < 1 || box.depth > MOST_DIMENSIONS || box.size < 1 ||
         sources.count != targets.count)
         return "the arrays differ in length, or the depth or size is out of range";
-    const int64_t width = 2 + 2 * box.depth;
-    for (int64_t at = 0; at + width <= boxes.count; at += width) {
-        const int64_t from = int_at(boxes, at), to = int_at(boxes, at + 1);
-        int64_t source_reach = from, target_reach = to, count = 0;
-        for (int level = 0; level < box.depth; level++) {
+    const int depth = box.depth;
+    for (int64_t at = 0; at + 2 + 2 * depth <= boxes.count; at += 2 + 2 * depth) {
+        int64_t from = int_at(boxes, at), to = int_at(boxes, at + 1);
+        int64_t source_reach = from, target_reach = to;
+        box.depth = 0;
+        for (int level = 0; level < depth; level++) {
             int64_t start = int_at(boxes, at + 2 + 2 * level), stop = int_at(boxes, at + 3 + 2 * level);
             if (start < 0 || stop <= start || stop > sources.count)
                 return "a box is empty or outside the lists";
-            box.counts[level] = count = stop - start;
-            box.sources[level] = (const int64_t *)sources.data + start;
-            box.targets[level] = (const int64_t *)targets.data + start;
-            if (!reaches(box.sources[level], count, &source_reach, source.count) ||
-                !reaches(box.targets[level], count, &target_reach, target.count))
+            const int64_t *own_sources = (const int64_t *)sources.data + start;
+            const int64_t *own_targets = (const int64_t *)targets.data + start;
+            if (!reaches(own_sources, stop - start, &source_reach, source.count) ||
+                !reaches(own_targets, stop - start, &target_reach, target.count))
                 return "a box lies outside the buffer";
+            if (stop - start == 1 && (box.depth || level < depth - 1)) { /* Needs no loop. */
+                from += *own_sources, to += *own_targets;
+            } else {
+                box.sources[box.depth] = own_sources, box.targets[box.depth] = own_targets;
+                box.counts[box.depth++] = stop - start;
+            }
         }
         if (!within(source_reach, box.size, source.count) ||
             !within(target_reach, box.size, target.count))
             return "a box lies outside the buffer";
         const int64_t *row_from = box.sources[box.depth - 1], *row_to = box.targets[box.depth - 1];
+        const int64_t count = box.counts[box.depth - 1];
         const int64_t span = row_from[count - 1] - row_from[0];
         int is_run = count > 1 && span / box.size == count - 1 && span == row_to[count - 1] - row_to[0];
         box.run = is_run ? span + box.size : 0;

@@ -24,6 +24,7 @@ typedef struct {
     int count;
 } Borrowed;
 
+enum { MOST_DIMENSIONS = 32 };
 enum { READ = 0, WRITE = 1, PACKED = 2, ANY_SIZE = 0 };
 
 /* Returns 0 with an exception set unless `object` is a vector of `size`-byte items. */
@@ -51,6 +52,7 @@ PyObject *checksum_ranges(PyObject *module, PyObject *args);
 PyObject *copy_boxes(PyObject *module, PyObject *args);
 PyObject *copy_ranges(PyObject *module, PyObject *args);
 PyObject *copy_rows(PyObject *module, PyObject *args);
+PyObject *cover_box(PyObject *module, PyObject *args);
 PyObject *locate(PyObject *module, PyObject *args);
 PyObject *merge_ranges(PyObject *module, PyObject *args);
 PyObject *narrow(PyObject *module, PyObject *args);

@@ -32,6 +32,7 @@ static PyMethodDef methods[] = {
     {"copy_boxes", copy_boxes, METH_VARARGS, NULL},
     {"copy_ranges", copy_ranges, METH_VARARGS, NULL},
     {"copy_rows", copy_rows, METH_VARARGS, NULL},
+    {"cover_box", cover_box, METH_VARARGS, NULL},
     {"locate", locate, METH_VARARGS, NULL},
     {"merge_ranges", merge_ranges, METH_VARARGS, NULL},
     {"narrow", narrow, METH_VARARGS, NULL},
