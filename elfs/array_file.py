@@ -10,7 +10,7 @@ import numpy as np
 
 from elfs.arrays import Array, DType
 from elfs.dense.indexing import Box, Index
-from elfs.dense.keys import BY_COORDINATE, CoordinateKey, IndexKey
+from elfs.dense.keys import BY_COORDINATE, CoordinateKey, IndexKey, MeasuredKey
 from elfs.dense.sources import ArraySource, coordinate_values, numeric_type, tiles
 from elfs.domains import is_ordered
 from elfs.errors import ArgumentError
@@ -32,7 +32,7 @@ _MOST_ELEMENTS = 2**62
 class ArrayFile(File):
     """One or more variables on the same named dimensions, indexed as NumPy arrays are.
 
-    A concrete type supplies `read_box`, `write_box`, `grow`, `page_offsets` and `scan`.
+    A type supplies `read_box`, `write_box`, `grow`, `scan`, `page_offsets` and `units_read`.
     """
 
     def __init__(self, container: Container, resources: Resources) -> None:
@@ -240,10 +240,14 @@ class ArrayFile(File):
         return values
 
     def define_keys(self) -> dict[str, Key]:
-        keys: list[Key] = [IndexKey(dim, dim in self._coordinate_types) for dim in self.dims]
-        keys += [Key(name, dtype) for name, dtype in self.variables.items() if is_ordered(dtype)]
+        keys = [Key(dim, np.dtype(np.int64)) for dim in self.dims]
+        for name, dtype in self.variables.items():
+            if is_ordered(dtype):
+                keys.append(MeasuredKey(name, dtype, self.units.get(name)))
         for dim, dtype in self._coordinate_types.items():
-            keys.append(CoordinateKey(dim, dtype, self.units.get(dim + BY_COORDINATE)))
+            name = dim + BY_COORDINATE
+            keys.append(IndexKey(dim, self.dimensions[dim]))
+            keys.append(CoordinateKey(name, dtype, self.units.get(name)))
         return {key.name: key for key in keys}
 
     def refine(self, selection: Selection) -> Selection:
@@ -308,6 +312,10 @@ class ArrayFile(File):
     @abstractmethod
     def page_offsets(self) -> Array:
         """Where in the file each unit of the first variable lies, or 0 if it is unwritten."""
+
+    @abstractmethod
+    def units_read(self, selection: Selection) -> Array:
+        """Which units a selection reads, in the shape of `page_offsets`."""
 
     @abstractmethod
     def grow(self) -> None:

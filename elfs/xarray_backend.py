@@ -75,7 +75,9 @@ class Backend(BackendEntrypoint):  # type: ignore[misc]
         coords = {
             d: (d, values, described(d, d + BY_COORDINATE)) for d, values in file.coords.items()
         }
-        dataset = xarray.Dataset(variables, coords, attributes.get("", file.header.get("fits", {})))
+        cards = file.header.get("fits", {}).items()  # netCDF has no booleans or nulls.
+        plain = {k: int(v) if isinstance(v, bool) else v for k, v in cards if v is not None}
+        dataset = xarray.Dataset(variables, coords, attributes.get("", plain))
         dataset = dataset.drop_vars(drop_variables or [], errors="ignore")
         dataset.set_close(manager.close)
         return dataset

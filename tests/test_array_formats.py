@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import xarray
 import zarr
+from astropy import units
 from astropy.io import fits
 from astropy.wcs import WCS
 
@@ -192,3 +193,44 @@ def test_the_commands_work_on_arrays(data, tmp_path, monkeypatch, capsys):
         np.testing.assert_allclose(image.get_array().filled(np.nan), mean.filled(np.nan))
         spectrum = elfs.plot(QueryWindow(file).set("glon", 3).set("glat", 4)).axes[0].lines[0]
         np.testing.assert_array_equal(spectrum.get_ydata(), cube[:, 4, 3])
+
+
+def test_quantities_and_xarray_objects_keep_their_labels(tmp_path):
+    make = elfs.BlockPartitionFile.from_array
+    with make(
+        tmp_path / "a", [1, 2, 3] * units.K, "f", coords={"f": [1, 2, 3] * units.GHz}
+    ) as file:
+        window = QueryWindow(file).set("f.coord", 1500 * units.MHz, None)
+        assert window.set("value", None, 2500 * units.mK).read().tolist() == [(1, 2.0)]
+    latitude = ("lat", [60.0, 0, -50], {"units": "degrees_north"})
+    with make(tmp_path / "b", xarray.DataArray([4, 5, 6], [latitude], name="t")) as file:
+        window = QueryWindow(file).set("lat.coord", -1 * units.rad, 0)
+        assert window.read()["t"].tolist() == [5, 6]
+        for key, *ends in [("lat", -30, 30), ("lat", 60), ("lat.coord", 10, -10)]:
+            with pytest.raises(elfs.ArgumentError, match=r"lat\.coord"):
+                window.set(key, *ends)
+        with pytest.warns(elfs.ELFSWarning, match="'lat' are left out"):
+            elfs.export(QueryWindow(file), tmp_path / "b.fits")
+    with elfs.convert(tmp_path / "b.fits", tmp_path / "c") as file:
+        assert (file.dims, file.coords) == (("lat",), {})
+
+
+def test_appended_coordinates_must_follow_the_wcs(tmp_path):
+    cards = {"CTYPE1": "FREQ", "CRPIX1": 1, "CRVAL1": 100.0, "CDELT1": 10.0}
+    fits.writeto(tmp_path / "in.fits", np.ones(3), fits.Header(cards))
+    with elfs.convert(tmp_path / "in.fits", tmp_path / "a") as file:
+        file.append([2, 3], coords=[130, 999])
+        elfs.export(QueryWindow(file).set("freq", 0, 3), tmp_path / "good.fits")
+        with pytest.raises(elfs.ArgumentError, match="do not follow"):
+            elfs.export(QueryWindow(file), tmp_path / "bad.fits")
+    with xarray.open_dataset(tmp_path / "a", engine="elfs") as dataset:
+        assert dataset.attrs["SIMPLE"] is not True
+
+
+def test_pictures_show_gaps_and_skipped_blocks(tmp_path):
+    values = np.arange(400.0).reshape(20, 20)
+    with elfs.BlockPartitionFile.from_array(tmp_path / "a", values, block_shape=(5, 5)) as file:
+        figure = elfs.plot(QueryWindow(file).set("dim1", 0, 3).set("dim1", 15, 19))
+        assert figure.axes[0].collections[0].get_array().mask[0].nonzero()[0].tolist() == [4, 5]
+        figure = elfs.plot(QueryWindow(file).set("value", 396, None), kind="layout")
+        assert figure.axes[0].get_title() == "a: reading 1 of 16 blocks"

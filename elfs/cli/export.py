@@ -34,4 +34,5 @@ def save(window: elfs.QueryWindow, options: argparse.Namespace) -> None:
             progress=progress,
         )
     size = format_size(os.path.getsize(options.output))
-    say(f"wrote {window.count_points():,} records to {options.output} ({size})")
+    noun = "values" if isinstance(window.file, elfs.ArrayFile) else "records"
+    say(f"wrote {window.count_points():,} {noun} to {options.output} ({size})")

@@ -10,6 +10,7 @@ import numpy as np
 
 from elfs import kernels
 from elfs.arrays import Array, DType, as_bytes
+from elfs.dense.keys import BY_COORDINATE
 from elfs.devices import Device
 from elfs.errors import ArgumentError
 from elfs.records.layout import MOST_DIMENSIONS, MOST_FIELDS
@@ -45,6 +46,22 @@ class ArraySource:
         chunks = getattr(first, "chunksize", getattr(first, "chunks", None))
         is_plain = isinstance(chunks, tuple) and all(isinstance(length, int) for length in chunks)
         return cls(variables, chunks=chunks if is_plain else None)
+
+    def described(
+        self, dims: Sequence[str] | None, coordinates: Mapping[str, Any], header: Mapping[str, Any]
+    ) -> Self:
+        """This source with what the caller adds, and with the units of any astropy quantities."""
+        named = {**self.variables, **{f"{d}{BY_COORDINATE}": c for d, c in coordinates.items()}}
+        units = {name: str(one.unit) for name, one in named.items() if hasattr(one, "to_value")}
+        header = {**self.header, **header}
+        if units and isinstance(given := header.get("units", {}), dict):
+            header["units"] = units | given
+        return attrs.evolve(
+            self,
+            dims=self.dims if dims is None else [dims] if isinstance(dims, str) else dims,
+            coordinates={**self.coordinates, **coordinates},
+            header=header,
+        )
 
     def checked(self) -> tuple[tuple[int, ...], list[str], dict[str, DType], dict[str, Array]]:
         """The shape, the names of the dimensions, each variable's type, and the coordinates."""

@@ -53,11 +53,11 @@ def draw_values(
         sums[place] += np.where(is_shown, numbers, 0).sum(others)
         counts[place] += is_shown.sum(others)
     means = np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)
+    title = _title(file, box, others)
+    for axis, at in enumerate(sorted(sides)):
+        box[at], means = _with_gaps(box[at], means, axis)
     panel = figure.subplots()
-    averaged = [file.dims[at] for at in others if shape[at] > 1]
-    panel.set_title(
-        os.path.basename(file.path) + f": mean over {', '.join(averaged)}" * bool(averaged)
-    )
+    panel.set_title(title)
     label = f"{name} ({file.units[name]})" if name in file.units else name
     places = [
         _along(file, at, box[at], side)
@@ -73,7 +73,26 @@ def draw_values(
         image = panel.pcolormesh(
             *places, means if sides[0] < sides[1] else means.T, vmin=low, vmax=high, rasterized=True
         )
-        figure.colorbar(image, label=label)
+        figure.colorbar(image, label=label, extend="both")
+
+
+def _title(file: ArrayFile, box: list[Array], others: tuple[int, ...]) -> str:
+    notes = [f"{file.dims[at]} {box[at][0]}" for at in others if len(box[at]) == 1 < file.shape[at]]
+    if averaged := [file.dims[at] for at in others if len(box[at]) > 1]:
+        notes.append(f"mean over {', '.join(averaged)}")
+    return ", ".join([os.path.basename(file.path), *notes])
+
+
+def _with_gaps(indices: Array, values: Array, axis: int) -> tuple[Array, Array]:
+    """Blank cells on both sides of each gap, which its neighbours would otherwise stretch over."""
+    if len(indices) < 3:
+        return indices, values
+    steps = np.diff(indices)
+    step = int(np.median(steps))
+    gaps = np.flatnonzero(steps >= 2 * step)
+    blanks = np.union1d(indices[gaps] + step, indices[gaps + 1] - step)
+    places = indices.searchsorted(blanks)
+    return np.insert(indices, places, blanks), np.insert(values, places, np.nan, axis)
 
 
 def _along(file: ArrayFile, at: int, indices: Array, side: Any) -> Array:
@@ -95,19 +114,17 @@ def _along(file: ArrayFile, at: int, indices: Array, side: Any) -> Array:
 def draw_blocks(
     figure: Any, file: ArrayFile, selection: Selection, x: str | None, y: str | None
 ) -> None:
-    """One layer of blocks, shaded by their order in the file, with those that the window meets."""
-    offsets, box = file.page_offsets(), file.box_of(selection)
+    """One layer of blocks, shaded by their order in the file, with those that the window reads."""
+    offsets, is_read = file.page_offsets(), file.units_read(selection)
     if not offsets.size:
         raise ArgumentError(f"{file.path} has no blocks")
-    met = [np.unique(indices // side) for indices, side in zip(box, file.unit_shape, strict=True)]
-    is_met = np.zeros(offsets.shape, bool)
-    is_met[np.ix_(*met)] = True
     ranks = np.where(offsets, offsets.argsort(None).argsort().reshape(offsets.shape), np.nan)
-    sides = _sides(file, list(file.shape), x, y)
-    layer = tuple(slice(None) if at in sides else (*met[at], 0)[0] for at in range(file.ndim))
+    sides = _sides(file, list(offsets.shape if offsets.size > 1 else file.shape), x, y)
+    first = np.unravel_index(is_read.argmax(), is_read.shape)
+    layer = tuple(slice(None) if at in sides else first[at] for at in range(file.ndim))
     shown = [
         np.atleast_2d(one[layer] if sides == sorted(sides) else one[layer].T)
-        for one in (ranks, is_met)
+        for one in (ranks, is_read)
     ]
     lengths = [offsets.shape[at] * file.unit_shape[at] for at in sides]
     placing = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
@@ -117,8 +134,9 @@ def draw_blocks(
         panel.imshow(shown[0], "Blues", extent=extent, **placing), label="place in the file"
     )
     red = require("matplotlib.colors", "plot").ListedColormap(["#00000000", "#d62728aa"])
-    panel.imshow(shown[1] & ~is_met.all(), red, vmin=0, vmax=1, extent=extent, **placing)
+    panel.imshow(shown[1] & ~is_read.all(), red, vmin=0, vmax=1, extent=extent, **placing)
     panel.set(xlabel=file.dims[sides[-1]], ylabel=file.dims[sides[0]] if len(sides) == 2 else "")
     panel.set_title(
-        f"{os.path.basename(file.path)}: meeting {is_met.sum():,} of {is_met.size:,} blocks"
+        f"{os.path.basename(file.path)}: reading {is_read.sum():,} of {is_read.size:,} blocks"
+        + " of each variable" * (len(file.variables) > 1)
     )

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
-import attrs
 import numpy as np
 
 from elfs.array_file import ArrayFile
@@ -15,9 +14,10 @@ from elfs.dense.indexing import Box
 from elfs.dense.sources import LONE_VARIABLE, ArraySource, tiles
 from elfs.devices import Path
 from elfs.errors import ArgumentError, FormatError, IndexingError
+from elfs.formats import ReadOptions
 from elfs.parallel import map_all
 from elfs.records.layout import LARGEST_RECORD, subset
-from elfs.resources import DEFAULT_MEMORY, KIB, Progress, Resources, Size, whole_number
+from elfs.resources import DEFAULT_MEMORY, KIB, Progress, Resources, Size, no_progress, whole_number
 from elfs.scan import Scan, changed_meanwhile
 from elfs.selection import Selection
 from elfs.storage.codecs import codec_named
@@ -92,13 +92,13 @@ class BlockPartitionFile(ArrayFile):
         from elfs.storage.writer import header_values
         from filetypes.blockpartition.creation import Recipe, fill
 
-        source = ArraySource.of(array)
-        source = attrs.evolve(
-            source,
-            dims=source.dims if dims is None else [dims] if isinstance(dims, str) else dims,
-            coordinates={**source.coordinates, **(coords or {})},
-            header={**source.header, **header_values(header)},
-        )
+        if hasattr(array, "coords") and hasattr(array, "attrs"):
+            from filetypes.formats.hierarchies import dataset_source
+
+            array = dataset_source(
+                array, ReadOptions(Resources.of(memory, threads), no_progress), "the data"
+            )
+        source = ArraySource.of(array).described(dims, coords or {}, header_values(header))
         recipe = Recipe(block_shape, access, page_size, order, codec, fill_value)
         with Draft(path, overwrite) as draft:
             fill(draft, cls, source, recipe, Resources.of(memory, threads), progress).commit(
@@ -311,6 +311,11 @@ class BlockPartitionFile(ArrayFile):
         self._store_changes()
         offsets = next(iter(self._stores.values())).pages.offsets(np.arange(math.prod(self._room)))
         return offsets.reshape(self._room)[tuple(map(slice, self._grid()))]
+
+    def units_read(self, selection: Selection) -> Array:
+        is_read = np.zeros(self._room, bool)
+        is_read.flat[self.scan(selection, False).plan.units] = True
+        return is_read[tuple(map(slice, self._grid()))]
 
     def report_stats(self) -> dict[str, Any]:
         """The layout, with sizes in bytes."""

@@ -18,6 +18,7 @@ from elfs.devices.stream import DeviceStream
 from elfs.errors import ArgumentError
 from elfs.selection import Selection
 from elfs.storage.container import ATTACHED
+from filetypes.formats.aips_tables import warn
 from filetypes.formats.fits_hdus import HDU, PRINTABLE, quietly
 from filetypes.formats.fits_writer import header_bytes, pad
 from filetypes.formats.naming import unique_names
@@ -102,7 +103,10 @@ def image_source(device: Device, hdu: HDU, number: int) -> ArraySource:
                 raise hdu.fault("the image is larger than its data")
             stored = RawArray(device, hdu.data_start, shape, raw)
         text = header.tostring().encode() if chunks else hdu.raw_header
-        kinds = [hdu.text(f"CTYPE{n}").partition("-")[0].lower() for n in range(len(shape), 0, -1)]
+        kinds = [
+            hdu.text(f"CTYPE{n}").partition("-")[0].lower() or hdu.text(f"CNAME{n}")
+            for n in range(len(shape), 0, -1)
+        ]
         dims = unique_names(
             [
                 kind if kind not in ("", LONE_VARIABLE) else f"dim{at}"
@@ -146,6 +150,10 @@ def _world_coordinates(
 def write_image(file: ArrayFile, selection: Selection, stream: BinaryIO) -> None:
     """The first variable as the primary image, and any others as extensions."""
     box = file.box_of(selection)
+    if not file.container.has_table(HEADER):
+        for dim, indices in zip(file.dims, box, strict=True):
+            if dim in file.coords and len(indices) and _spacing(file.coords[dim][indices]) is None:
+                warn(f"the coordinates of {dim!r} are left out; FITS takes evenly spaced numbers")
     for number, name in enumerate(names := file.variables_of(selection)):
         dtype = file.variables[name]
         if dtype.kind == "c":
@@ -177,6 +185,10 @@ def _cut_out(file: ArrayFile, box: Sequence[Array]) -> Any:
     if not file.container.has_table(HEADER):
         return fits.Header.fromstring(header_bytes(_linear_axes(file, box)))
     original = fits.Header.fromstring(file.container.blob(HEADER).translate(PRINTABLE))
+    for dim, implied in _world_coordinates(original, file.dims, file.shape)[0].items():
+        indices = box[file.dims.index(dim)]
+        if not np.allclose(file.coords.get(dim, implied)[indices], implied[indices], 1e-9, 0):
+            raise ArgumentError(f"the appended coordinates of {dim!r} do not follow the FITS WCS")
     header = fits.Header(
         [card for card in original.cards if not _STRUCTURAL.fullmatch(card.keyword)]
     )
@@ -208,15 +220,18 @@ def _linear_axes(file: ArrayFile, box: Sequence[Array]) -> dict[str, Any]:
     cards: dict[str, Any] = {}
     for n, (dim, indices) in enumerate(zip(file.dims[::-1], box[::-1], strict=True), 1):
         values = file.coords.get(dim, np.arange(file.dimensions[dim]))[indices]
-        if len(values) and values.dtype.kind in "iuf":
-            step = (float(values[-1]) - float(values[0])) / max(1, len(values) - 1) or 1.0
-            if np.allclose(
-                values, values[0] + step * np.arange(len(values)), rtol=0, atol=abs(step) * 1e-4
-            ):
-                cards |= {
-                    f"CNAME{n}": dim,
-                    f"CRPIX{n}": 1.0,
-                    f"CRVAL{n}": float(values[0]),
-                    f"CDELT{n}": step,
-                }
+        cards[f"CNAME{n}"] = dim
+        if (step := _spacing(values)) is not None:
+            cards |= {f"CRPIX{n}": 1.0, f"CRVAL{n}": float(values[0]), f"CDELT{n}": step}
+            if unit := file.units.get(dim + BY_COORDINATE):
+                cards[f"CUNIT{n}"] = unit
     return cards
+
+
+def _spacing(values: Array) -> float | None:
+    """The step between numbers, if it is even."""
+    if not len(values) or values.dtype.kind not in "iuf":
+        return None
+    step = (float(values[-1]) - float(values[0])) / max(1, len(values) - 1) or 1.0
+    even = values[0] + step * np.arange(len(values))
+    return step if np.allclose(values, even, rtol=0, atol=abs(step) * 1e-4) else None
