@@ -6,19 +6,22 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import boxes, conversion, end_to_end, ten_queries
+from benchmarks import arrays, boxes, conversion, end_to_end, ten_queries
 from elfs import kernels
 
 SECTIONS = {
     "continuum": ten_queries.continuum,
     "line": ten_queries.line,
     "boxes": boxes.boxes,
+    "cube": arrays.cube,
+    "matrix": arrays.matrix,
     "pyuvdata": end_to_end.pyuvdata,
     "conversion": conversion.conversion,
     "memory": conversion.memory,
     "startup": conversion.startup,
 }
-PACKAGES = ("numpy", "duckdb", "polars", "pyarrow", "tiledb", "pyuvdata", "astropy")
+PACKAGES = ["numpy", "duckdb", "polars", "pyarrow", "tiledb", "pyuvdata", "astropy"]
+PACKAGES += ["h5py", "zarr", "tensorstore", "blosc2"]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
