@@ -113,12 +113,12 @@ def test_the_related_keys_of_the_papers_figure_4_waste_nothing(make):
 def test_input_many_times_the_budget(make, monkeypatch, order):
     spills, temporary = [], LocalDevice.temporary
     monkeypatch.setattr(LocalDevice, "temporary", lambda at: spills.append(at) or temporary(at))
-    records = points(400_000)
+    records = points(600_000)
     if order != "shuffled":
         records = np.sort(records, order="x")
     if order == "two nights":
         records[50_000:] = np.roll(records[50_000:], 70_000)
-    window = QueryWindow(make(records, ["x", "y"], memory="4MiB", threads=2))
+    window = QueryWindow(make(records, ["x", "y"], memory="6MiB", threads=2))
     assert bool(spills) == (order != "sorted")
     assert_same(
         window.set("y", 10, 600).read(), records[(records["y"] >= 10) & (records["y"] <= 600)]
