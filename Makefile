@@ -2,7 +2,7 @@
 PYTHON ?= python3
 SETUP = pyproject.toml setup.py $(wildcard elfs/kernels/native/*)
 
-.PHONY: demo test lint sanitize bench
+.PHONY: demo test lint sanitize bench reproduce
 
 demo: .venv/.ready
 	.venv/bin/elfs demo
@@ -21,6 +21,9 @@ sanitize: .venv/.ready-dev
 
 bench: .venv-bench/.ready
 	.venv-bench/bin/python -m benchmarks $(ARGS)
+
+reproduce: .venv/.ready-dev
+	.venv/bin/python -m benchmarks.reproduction
 
 %/bin/python:
 	$(PYTHON) -m venv $*

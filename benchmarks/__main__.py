@@ -6,7 +6,7 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import arrays, boxes, conversion, end_to_end, ten_queries
+from benchmarks import arrays, boxes, conversion, devices, end_to_end, ten_queries
 from elfs import kernels
 
 SECTIONS = {
@@ -15,6 +15,8 @@ SECTIONS = {
     "boxes": boxes.boxes,
     "cube": arrays.cube,
     "matrix": arrays.matrix,
+    "probed": devices.probed,
+    "simulator": devices.simulator,
     "pyuvdata": end_to_end.pyuvdata,
     "conversion": conversion.conversion,
     "memory": conversion.memory,

@@ -66,6 +66,13 @@ class Blocks(Store):
         yield from self.handle.columns() if axis else self.handle.rows()
 
 
+class Cells(Blocks):
+    """A MultiMapFile on this device, which has no tracks."""
+
+    def write(self, array: Array) -> None:
+        elfs.MultiMapFile.from_array(self.path, array).close()
+
+
 class Memmap(Store):
     """Raw values in C order."""
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.array_stores import HDF5, Blocks, Blosc2, Memmap, Store, TensorStore, Zarr
+from benchmarks.array_stores import HDF5, Blocks, Blosc2, Cells, Memmap, Store, TensorStore, Zarr
 from benchmarks.measure import drop_from_page_cache, medians, milliseconds, print_markdown
 from elfs.arrays import Array
 
@@ -77,6 +77,7 @@ def _compare(
     """Each peer has a copy for each size of chunk, and its better time counts."""
     folder.mkdir(exist_ok=True)
     stores: dict[str, Store] = {"ELFS": Blocks(folder / "elfs", array, 0)}
+    stores["MultiMapFile"] = Cells(folder / "multimap", array, 0)
     stores["np.memmap"] = Memmap(folder / "raw", array, sides[-1])
     for side in sides:
         stores |= {
@@ -108,29 +109,41 @@ def _read(store: Store, keys: Iterator[Any]) -> Array:
 
 
 def _rows(times: Mapping[str, Mapping[str, float]], sides: tuple[int, ...]) -> list[list[str]]:
-    rows = [["Pattern", "ELFS", *PEERS, "np.memmap", "Best chunked / ELFS", "np.memmap / ELFS"]]
+    rows = [
+        [
+            "Pattern",
+            "ELFS",
+            *PEERS,
+            "np.memmap",
+            "MultiMapFile",
+            "Best chunked / ELFS",
+            "np.memmap / ELFS",
+        ]
+    ]
     ratios = []
     for way, found in times.items():
         ours, mapped = found["ELFS"], found["np.memmap"]
         peers = [min(found[f"{name} {side}"] for side in sides) for name in PEERS]
         ratios.append((min(peers) / ours, mapped / ours))
-        rows.append([way, *map(milliseconds, (ours, *peers, mapped))])
+        rows.append([way, *map(milliseconds, (ours, *peers, mapped, found["MultiMapFile"]))])
         rows[-1] += [f"**{ratios[-1][0]:.2f}x**", f"{ratios[-1][1]:.2f}x"]
     chunked, mapped = map(statistics.geometric_mean, zip(*ratios, strict=True))
-    return [*rows, ["Geometric mean", *[""] * 6, f"**{chunked:.2f}x**", f"{mapped:.2f}x"]]
+    return [*rows, ["Geometric mean", *[""] * 7, f"**{chunked:.2f}x**", f"{mapped:.2f}x"]]
 
 
 def _beside_raw(stores: Mapping[str, Store], rounds: int) -> list[list[str]]:
-    ours, raw = stores["ELFS"], stores["np.memmap"]
-    calls: dict[str, Callable[[], object]] = {"ELFS": lambda: ours.read(...)}
-    calls["np.fromfile"] = partial(np.fromfile, raw.path)
+    raw = stores["np.memmap"]
+    calls: dict[str, Callable[[], object]] = {"np.fromfile": partial(np.fromfile, raw.path)}
+    calls |= {name: partial(stores[name].read, ...) for name in ("ELFS", "MultiMapFile")}
     raw.handle = None
 
     def chill(name: str) -> None:
-        drop_from_page_cache(ours.path if name == "ELFS" else raw.path)
+        drop_from_page_cache(stores.get(name, raw).path)
 
-    rows = [["", *calls, "ELFS / raw"]]
+    rows = [["", *calls, "Raw / ELFS", "Raw / MultiMapFile"]]
     for state, before in (("Cold", chill), ("Warm", lambda name: None)):
-        first, second = medians(calls, rounds, before).values()
-        rows.append([state, milliseconds(first), milliseconds(second), f"{first / second:.2f}x"])
+        plain, *ours = medians(calls, rounds, before).values()
+        rows.append(
+            [state, *map(milliseconds, (plain, *ours)), *(f"{plain / t:.2f}x" for t in ours)]
+        )
     return rows

@@ -38,9 +38,9 @@ def medians(
 
 def drop_from_page_cache(path: Path) -> None:
     """Make the next read of a file, or of a folder's files, go to the disk."""
+    os.sync()  # Pages that are not yet written cannot be dropped.
     for file in [path] if path.is_file() else filter(Path.is_file, path.rglob("*")):
         descriptor = os.open(file, os.O_RDONLY)
-        os.fsync(descriptor)
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
         os.close(descriptor)
 

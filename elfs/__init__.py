@@ -13,6 +13,7 @@ from elfs import registry
 
 if TYPE_CHECKING:
     from elfs.array_file import ArrayFile
+    from elfs.devices.simulated import SimulatedDisk
     from elfs.errors import (
         ArgumentError,
         ClosedFileError,
@@ -32,9 +33,15 @@ if TYPE_CHECKING:
     from elfs.file import File
     from elfs.file import open as open  # Not in __all__, where `import *` would hide the builtin.
     from elfs.formats import Format
+    from elfs.geometry import Geometry, Zone
+    from elfs.geometry.disk import Disk
+    from elfs.geometry.extraction import extract_geometry
+    from elfs.geometry.striped import Striped
     from elfs.plotting import plot
+    from elfs.probing import probe
     from elfs.record_file import RecordFile
     from elfs.salvaging import salvage
+    from elfs.spreading import spread
     from elfs.storage.codecs import Codec
     from filetypes.advice import advise
     from filetypes.blockpartition.file import BlockPartitionFile
@@ -48,6 +55,8 @@ if TYPE_CHECKING:
         IFPLOPFile,
     )
     from filetypes.interferometry.simulation import simulate_uvfits
+    from filetypes.multimap.file import MultiMapFile
+    from filetypes.multimap.points import MultiMapPointFile
     from filetypes.plop.file import PLOPFile
     from filetypes.plop.splitting import SplitByDepth, SplitByLoad, SplitPolicy
     from queries.window import ASCENDING, DESCENDING, QueryWindow
@@ -64,12 +73,14 @@ __all__ = [
     "Codec",
     "CorruptFileError",
     "DeviceError",
+    "Disk",
     "ELFSError",
     "ELFSWarning",
     "ExistingFileError",
     "File",
     "Format",
     "FormatError",
+    "Geometry",
     "GridFile",
     "IFContPLOPFile",
     "IFGridFile",
@@ -79,26 +90,36 @@ __all__ = [
     "LockedFileError",
     "MissingExtraError",
     "MissingFileError",
+    "MultiMapFile",
+    "MultiMapPointFile",
     "PLOPFile",
     "QueryWindow",
     "RecordFile",
+    "SimulatedDisk",
     "SplitByDepth",
     "SplitByLoad",
     "SplitPolicy",
     "StateError",
+    "Striped",
     "UnknownKeyError",
+    "Zone",
     "advise",
     "convert",
     "export",
+    "extract_geometry",
     "plot",
+    "probe",
     "salvage",
     "simulate_uvfits",
+    "spread",
 ]
 
 _FILE_TYPES = {
     "PLOPFile": "filetypes.plop.file",
     "BlockPartitionFile": "filetypes.blockpartition.file",
     "GridFile": "filetypes.grid.file",
+    "MultiMapFile": "filetypes.multimap.file",
+    "MultiMapPointFile": "filetypes.multimap.points",
     "IFGridFile": "filetypes.interferometry.files",
     "IFPLOPFile": "filetypes.interferometry.files",
     "IFContPLOPFile": "filetypes.interferometry.files",
@@ -119,6 +140,14 @@ _HOMES = {
     "ArrayFile": "elfs.array_file",
     "Codec": "elfs.storage.codecs",
     "Format": "elfs.formats",
+    "Disk": "elfs.geometry.disk",
+    "Geometry": "elfs.geometry",
+    "SimulatedDisk": "elfs.devices.simulated",
+    "Striped": "elfs.geometry.striped",
+    "Zone": "elfs.geometry",
+    "extract_geometry": "elfs.geometry.extraction",
+    "probe": "elfs.probing",
+    "spread": "elfs.spreading",
     "advise": "filetypes.advice",
     "export": "filetypes.exporting",
     "plot": "elfs.plotting",

@@ -21,11 +21,16 @@ def curve_order(shape: Sequence[int], curve: str) -> Array:
     count = int(np.prod(long, dtype=np.int64))
     if curve == "row-major" or len(long) < 2 or not count:
         return np.arange(count)
-    points = np.indices(long, np.uint32).reshape(len(long), -1)
-    bits = (max(long) - 1).bit_length()
+    return order_points(np.indices(long, np.uint32).reshape(len(long), -1), curve)
+
+
+def order_points(points: Array, curve: str) -> Array:
+    """The order of points along "z" or "hilbert". Uses up their uint32 coordinates, by axis."""
+    bits = max(1, int(points.max()).bit_length())
     if curve == "hilbert":
         _turn_to_hilbert(points, bits)
-    return np.asarray(np.lexsort(_interleaved(points, bits)[::-1]))
+    words = _interleaved(points, bits)
+    return np.asarray(np.lexsort(words[::-1]) if words[1:] else words[0].argsort())
 
 
 def _turn_to_hilbert(points: Array, bits: int) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 from elfs import registry
 from elfs.arrays import Array, DType, names_of
 from elfs.devices import Device, LocalDevice, Path
+from elfs.devices.base import VOLUME_MAGIC
 from elfs.domains import is_ordered
 from elfs.errors import (
     ArgumentError,
@@ -24,6 +25,7 @@ from elfs.errors import (
     FormatError,
     StateError,
 )
+from elfs.geometry import Geometry
 from elfs.keys import Key, Names
 from elfs.resources import DEFAULT_MEMORY, Resources, Size
 from elfs.scan import Scan
@@ -91,18 +93,22 @@ class File(ABC):
         memory: Size = DEFAULT_MEMORY,
         threads: int | None = None,
         cache: Size | None = None,
+        geometry: Path | Geometry | None = None,
     ) -> Self:
         """Open a file as the type that it was written as, which must be this one or a subclass.
 
         With mode "r", the handle keeps the state that it opened. With "r+", it is the one writer.
         `memory` is the budget of each query, `threads` how many it may use (by default one for
         each core), and `cache` the size of the page cache (by default a quarter of `memory`).
+        `geometry` describes the device, in place of what it says of itself.
         """
         if mode not in ("r", "r+"):
             raise ArgumentError(f"mode must be 'r' or 'r+', not {mode!r}")
-        resources = Resources.of(memory, threads, cache)
+        resources = Resources.of(memory, 1 if getattr(path, "is_serial", 0) else threads, cache)
         container = _open_container(path, mode == "r+")
         try:
+            if geometry is not None:
+                container.device.geometry = Geometry.load(geometry)
             stored: type[File] = registry.lookup(container.type_name, container.device.name)
             if not issubclass(stored, cls) or stored.__abstractmethods__:
                 raise FormatError(
@@ -323,6 +329,10 @@ class File(ABC):
             finally:
                 self.end_scans()
 
+    def modelled_cost(self, selection: Selection, tally: Tally) -> float:
+        """The seconds that the device should take over a selection, which causes this I/O."""
+        return self.container.device.geometry.estimate(tally.reads, tally.bytes_read)
+
     def end_scans(self) -> None:
         """Make windows that are part-way through the file fail, as its pages are about to move."""
         self._cache.clear()
@@ -391,6 +401,11 @@ class File(ABC):
 def _open_container(path: Path | Device, writable: bool) -> Container:
     device = path if isinstance(path, Device) else LocalDevice.open(path, writable)
     try:
+        if device.size() >= len(VOLUME_MAGIC) and device.read(0, len(VOLUME_MAGIC)) == VOLUME_MAGIC:
+            from elfs.devices.volume import open_volume
+
+            with device:
+                device = open_volume(device, writable)
         if not writable:
             return Container(device)
         from elfs.storage.writer import ContainerWriter

@@ -1,6 +1,7 @@
 """`elfs.convert`: from sources in other formats to an ELFS file."""
 
 import builtins
+import inspect
 import os
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -19,12 +20,14 @@ from filetypes.blockpartition.file import BlockPartitionFile
 from filetypes.formats.opening import is_path, label_of, listed, open_sources
 from filetypes.grid.file import GridFile
 from filetypes.interferometry.files import IFContPLOPFile, IFGridFile, IFLinePLOPFile, IFPLOPFile
+from filetypes.multimap.file import MultiMapFile
 from filetypes.plop.file import PLOPFile
 
 _TYPES: dict[str, type[File]] = {
     "plop": PLOPFile,
     "grid": GridFile,
     "block": BlockPartitionFile,
+    "multimap": MultiMapFile,
     "line": IFLinePLOPFile,
     "continuum": IFContPLOPFile,
 }
@@ -58,10 +61,10 @@ def convert(
 ) -> Any:
     """Convert a file, data in memory, or a list of tables; return the new file open.
 
-    `type` is a class or one of "plop", "grid", "line", "continuum" and "block". Without `axes`,
-    visibilities get time, baseline and polarization, and other records what `advise` recommends,
-    which is passed to `on_advice`. With `append`, records are added to an existing file, in one
-    commit. For arrays, further keywords go to `from_array`.
+    `type` is a class or one of "plop", "grid", "line", "continuum", "block" and "multimap".
+    Without `axes`, visibilities get time, baseline and polarization, and other records what
+    `advise` recommends, which is passed to `on_advice`. With `append`, records are added to an
+    existing file, in one commit. For arrays, further keywords go to `from_array`.
     """
     sources, file_type = listed(source), _resolve(type)
     for one in filter(is_path, sources):
@@ -103,7 +106,10 @@ def convert(
                 raise ArgumentError(
                     f"{label_of(sources[0])} holds arrays, which take no axes or record type"
                 )
-            return (file_type or BlockPartitionFile).from_array(path, found, **shared, **layout)
+            file_type = file_type or BlockPartitionFile
+            for name in layout.keys() - inspect.signature(file_type.from_array).parameters.keys():
+                raise ArgumentError(f"{name} does not apply to a {file_type.type_name}")
+            return file_type.from_array(path, found, **shared, **layout)
         if layout or variable or (file_type and not issubclass(file_type, RecordFile)):
             given = [*layout, "variable" if variable else "an array type"][0]
             raise ArgumentError(f"{label_of(sources[0])} holds records, so {given} does not apply")

@@ -33,7 +33,7 @@ class Run:
     def __init__(
         self, file: File, selection: Selection, step: int, limit: int | None, reuse: bool
     ) -> None:
-        self._file = file
+        self._file, self._selection = file, selection
         self._resources = file.resources
         self._order = selection.order
         self._step = step
@@ -82,9 +82,7 @@ class Run:
             bytes_read=tally.bytes_read,
             records=self._thinned(sum(task.most for task in tasks)),
             sort=sort,
-            modelled_seconds=self._file.container.device.geometry.cost(
-                tally.reads, tally.bytes_read
-            ),
+            modelled_seconds=self._file.modelled_cost(self._selection, tally),
         )
 
     def count(self) -> int:

@@ -33,13 +33,14 @@ class Stats:
     seconds: float = 0.0
     """How long the caller waited."""
 
+    modelled_seconds: float = 0.0
+    """How long the reads would have taken, if the file is on a simulated disk."""
+
     @classmethod
     def of(cls, records: int, useful_width: int, tally: Tally, seconds: float) -> Self:
         """For so many records, of which so many stored bytes each were wanted."""
-        useful = records * useful_width
-        return cls(
-            records, tally.pages, tally.reads, tally.bytes_read, useful, tally.cache_hits, seconds
-        )
+        work = tally.pages, tally.reads, tally.bytes_read, records * useful_width, tally.cache_hits
+        return cls(records, *work, seconds, tally.modelled_seconds)
 
 
 @attrs.frozen

@@ -5,6 +5,7 @@ import time
 
 import numpy as np
 
+import elfs
 from elfs.devices import LocalDevice
 
 
@@ -68,3 +69,12 @@ class WatchedDevice(LocalDevice):
     def write(self, offset, data):
         self.bytes_written += len(data)
         super().write(offset, data)
+
+
+def small_disk(**changes):
+    """A disk on which a small array spans several zones."""
+    figures = {"zones": [(60, 100), (60, 90), (600, 70)], "rpm": 10_000, "surfaces": 2}
+    figures |= {"track_skew": 50, "cylinder_skew": 62, "conservatism": 10}
+    figures |= {"settle_time": 1e-3, "settle_cylinders": 5, "short_seek": 1.3e-3}
+    figures |= {"short_seek_cylinders": 7, "average_seek": 4e-3, "full_seek": 8e-3}
+    return elfs.Disk(**figures | changes)

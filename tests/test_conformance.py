@@ -5,6 +5,9 @@ import pytest
 import elfs
 from elfs.testing import ArrayFileSuite, FaultyDevice, RecordFileSuite
 from filetypes.plop.partition import Partition
+from tests.support import small_disk
+
+TINY = small_disk(zones=[(1000, 40), (1000, 33)], block_size=16)
 
 
 class TestPLOPFile(RecordFileSuite):
@@ -19,6 +22,16 @@ class TestBlockPartitionFile(ArrayFileSuite):
     def create(self, path, array, **options):
         codec = "zstd" if array.size % 3 == 0 else None
         return elfs.BlockPartitionFile.from_array(path, array, codec=codec, **options)
+
+
+class TestMultiMapFile(ArrayFileSuite):
+    def create(self, path, array, **options):
+        return elfs.MultiMapFile.from_array(path, array, geometry=TINY, most_waste=1, **options)
+
+
+class TestMultiMapPointFile(RecordFileSuite):
+    def create(self, path, records, axes, **options):
+        return elfs.MultiMapPointFile.from_records(path, records, axes, geometry=TINY, **options)
 
 
 class Careless(Partition):

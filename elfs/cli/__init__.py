@@ -21,11 +21,13 @@ _COMMANDS = {
     "convert": "convert visibilities, tables or arrays to an ELFS file",
     "info": "describe a file and its layout",
     "query": "print, count or save the records in a window",
-    "export": "write a window as UVFITS, a FITS table, Parquet, CSV or npy",
+    "export": "write a window as UVFITS, a FITS table or image, Parquet, CSV or npy",
     "plot": "draw a window, or the layout of a file",
     "advise": "recommend a type, axes and page size for a source",
     "compact": "repack and repartition a file, dropping its deleted records",
     "verify": "read a whole file and check its checksums",
+    "probe": "measure the latency, bandwidth and queue depth under a folder",
+    "spread": "copy a file in stripes over several folders, to be read in parallel",
 }
 
 

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "the target; by default that is the source's name with .plop, here.",
     )
     parser.add_argument(
-        "--type", help="plop, grid, line, continuum or block (default: from the data)"
+        "--type", help="plop, grid, line, continuum, block or multimap (default: from the data)"
     )
     shared.add_names(parser, "--axes", "keys to cluster by, main sort key first")
     parser.add_argument("--page-size", metavar="SIZE", help="default: chosen from the data")
@@ -32,6 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--block-shape", type=_sides, metavar="A,B", help="default: from the shape")
     group.add_argument("--order", help="hilbert (the default), z or row-major")
     group.add_argument("--codec", help="zstd or zlib (default: none)")
+    group.add_argument("--geometry", help="for multimap: a preset or a TOML file")
+    group.add_argument("--mapping", help="for multimap: multimap, naive, z or hilbert")
+    group.add_argument("--primary", metavar="DIM", help="for multimap: the dimension that streams")
     shared.add_resources(parser)
     shared.add_reading(parser)
 
@@ -56,7 +59,7 @@ def run(options: argparse.Namespace) -> None:
             on_advice=_announce,
             **{
                 name: value
-                for name in ("block_shape", "order", "codec")
+                for name in ("block_shape", "order", "codec", "geometry", "mapping", "primary")
                 if (value := getattr(options, name))
             },
             **shared.resources(options),

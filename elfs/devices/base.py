@@ -8,6 +8,9 @@ import numpy as np
 from elfs.arrays import Array, as_bytes
 from elfs.geometry import Geometry
 
+VOLUME_MAGIC = b"ELFS volume 1\n"
+"""How the small file starts that stands for a volume."""
+
 
 class Device(ABC):
     """A range of bytes that several threads may read and write at once."""
@@ -17,6 +20,11 @@ class Device(ABC):
     """Where the file is on this machine, if it is."""
 
     geometry: Geometry = Geometry()
+    clock = 0.0
+    """The modelled seconds that its requests have taken, if it is simulated."""
+
+    is_serial = False
+    """Whether queries should make their requests from one thread."""
 
     @abstractmethod
     def size(self) -> int:

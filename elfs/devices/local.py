@@ -20,8 +20,12 @@ from elfs.errors import (
     LockedFileError,
     MissingFileError,
 )
+from elfs.geometry import Geometry
 
 Path: TypeAlias = str | os.PathLike[str]
+
+GEOMETRY_FILE = "elfs-geometry.toml"
+"""Describes the device under the files of its folder."""
 
 _ERRORS: dict[int | None, type[DeviceError]] = {
     errno.ENOENT: MissingFileError,
@@ -51,6 +55,9 @@ class LocalDevice(Device):
         self.path = os.path.realpath(name)
         self._descriptor = descriptor
         self._close = weakref.finalize(self, os.close, descriptor)
+        described = os.path.join(os.path.dirname(self.path), GEOMETRY_FILE)
+        if os.path.isfile(described):
+            self.geometry = Geometry.load(described)
 
     @classmethod
     def open(cls, path: Path, writable: bool = False) -> Self:

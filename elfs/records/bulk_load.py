@@ -51,12 +51,13 @@ def bulk_load(
         raise ArgumentError(f"page_size must be between 1 byte and 16 MiB, not {page_size:,}")
     survey = Survey(source, axes, derived, resources, folder, progress)
     layout = Layout.choose(source.dtype, axes, survey.constants, survey.derived)
-    block_size = writer.device.geometry.block_size
+    block_size = writer.device.geometry.page_unit
     page_size = page_size or default_page_size(layout, len(source), block_size)
     capacity = page_capacity(layout, page_size)
-    placement = placement_type.fit(survey, capacity)
+    placement = placement_type.fit(survey, capacity, **writer.state.get("placement_options", {}))
     all_sizes = []
-    pages = PageWriter(writer, layout, len(source), page_size, capacity, resources)
+    homes = placement.homes(writer, capacity * sum(layout.widths))
+    pages = PageWriter(writer, layout, len(source), page_size, capacity, resources, homes)
     with closing(
         BucketSorter(survey, layout, placement, resources).sort(folder, progress)
     ) as stages:

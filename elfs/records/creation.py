@@ -14,6 +14,7 @@ from elfs.devices import Path
 from elfs.devices.draft import Draft
 from elfs.domains import is_ordered
 from elfs.errors import ArgumentError
+from elfs.geometry import Geometry
 from elfs.keys import Names
 from elfs.records.bulk_load import bulk_load
 from elfs.records.layout import MOST_DIMENSIONS
@@ -34,6 +35,11 @@ class Recipe(NamedTuple):
     page_size: Size | None
     resources: Resources
     progress: Progress | None
+    geometry: Geometry | None = None
+    """One to lay the file out for, and to record, in place of its folder's."""
+
+    options: Mapping[str, Any] | None = None
+    """Plain values for the placement's `fit`, which compaction uses again."""
 
 
 def create_file(
@@ -64,6 +70,12 @@ def fill(
     axes = _checked_axes(file_type, source.dtype, recipe.axes)
     page_size = None if recipe.page_size is None else parse_size(recipe.page_size, "page_size")
     writer.state |= {"axes": axes, "chosen_page_size": page_size}
+    if recipe.geometry is not None:
+        from elfs.geometry.descriptions import describe
+
+        draft.geometry, writer.state["geometry"] = recipe.geometry, describe(recipe.geometry)
+    if recipe.options:
+        writer.state["placement_options"] = dict(recipe.options)
     bulk_load(
         writer,
         source,
@@ -92,9 +104,14 @@ def compacted(
     source = PageSource(reader, reader.chains(np.arange(len(file.store.buckets)))[0])
     page_size = old.state.get("chosen_page_size") if page_size is None else page_size
     axes = file.axes if axes is None else axes
-    writer = fill(
-        draft, type(file), source, Recipe(axes, file.header, page_size, file.resources, progress)
-    )
+    recipe = Recipe(axes, file.header, page_size, file.resources, progress)
+    if "geometry" in old.state:
+        from elfs.geometry.descriptions import restore
+
+        geometry = restore(old.state["geometry"], old.device.geometry, file.path)
+        recipe = recipe._replace(geometry=geometry)
+    recipe = recipe._replace(options=old.state.get("placement_options"))
+    writer = fill(draft, type(file), source, recipe)
     for name in old.attachments():
         writer.write_blob(name, old.chunks(name))
     return writer

@@ -10,7 +10,7 @@ from elfs.arrays import Array, as_bytes, running_total, scratch, starts_of
 from elfs.records.layout import Layout
 from elfs.records.store import BUCKET, COUNT, LIVE, group_table
 from elfs.resources import Progress, Resources
-from elfs.storage.extents import POINTER, write_extents
+from elfs.storage.extents import POINTER, scatter_extents, write_extents
 from elfs.storage.writer import ContainerWriter
 
 Take = Callable[[int], tuple[Array, Array | None]]
@@ -28,14 +28,18 @@ class PageWriter:
         page_size: int,
         capacity: int,
         resources: Resources,
+        homes: Array | None = None,
     ) -> None:
+        """With `homes`, each bucket's primary page goes there, and only extents are packed."""
+        self._homes = homes
         self._writer = writer
         self._layout = layout
         self._total = total
         self._page_size = page_size
         self._capacity = capacity
         self._step = max(1, resources.batch_bytes // sum(layout.widths))
-        self._offsets = [writer.allocate_stretch(total * width) for width in layout.widths]
+        packed_widths = layout.widths if homes is None else ()
+        self._offsets = [writer.allocate_stretch(total * width) for width in packed_widths]
         self._written = 0
         self._depths: list[Array] = []
         self._counts: list[Array] = []
@@ -45,25 +49,36 @@ class PageWriter:
     def write(self, sizes: Array, take: Take, progress: Progress) -> None:
         """Write the next buckets, given how many records each holds."""
         depths, counts = paginate(sizes, self._capacity)
+        homes = np.zeros(len(counts), np.int64)
+        if self._homes is not None:
+            own, self._homes = np.split(self._homes, [len(sizes)])
+            homes[starts_of(depths)[depths > 0]] = own[depths > 0]
         self._depths.append(depths)
         self._counts.append(counts.astype(COUNT))
         before = running_total(counts)
         cuts = np.unique(before.searchsorted([*range(0, before[-1], self._step), before[-1]]))
         for first, last in pairwise(cuts.tolist()):
-            self._write_pages(*take(int(before[last] - before[first])), counts[first:last])
+            records, rows = take(int(before[last] - before[first]))
+            self._write_pages(records, rows, counts[first:last], homes[first:last])
             progress("Writing", self._written, self._total)
 
-    def _write_pages(self, records: Array, rows: Array | None, counts: Array) -> None:
+    def _write_pages(self, records: Array, rows: Array | None, counts: Array, homes: Array) -> None:
         layout, total = self._layout, len(records if rows is None else rows)
         if not self._pieces:
             self._pieces = [layout.pieces_from(records.dtype, n) for n in range(len(layout.groups))]
         for group, width in enumerate(layout.widths):
             packed = scratch("packed", total, np.dtype(f"V{width}"))
             kernels.copy_rows(records, packed, rows, self._pieces[group])
-            offset = self._offsets[group] + self._written * width
-            self._pointers[group].append(
-                write_extents(self._writer.device, offset, as_bytes(packed), counts * width)
-            )
+            data, lengths = as_bytes(packed), counts * width
+            if self._homes is None:
+                offset = self._offsets[group] + self._written * width
+                pointers = write_extents(self._writer.device, offset, data, lengths)
+            else:
+                offsets = homes + self._capacity * sum(layout.widths[:group])
+                extents = lengths[homes == 0]
+                offsets[homes == 0] = self._writer.allocate(int(extents.sum())) + starts_of(extents)
+                pointers = scatter_extents(self._writer.device, offsets, data, lengths)
+            self._pointers[group].append(pointers)
         self._written += total
 
     def finish(self) -> None:

@@ -74,6 +74,10 @@ class Placement(ABC):
         """
         return np.zeros(len(minima), np.int64)
 
+    def homes(self, writer: ContainerWriter, page_bytes: int) -> Array | None:
+        """Where to put each bucket's primary page, in room allocated here; or None to pack them."""
+        return None
+
     def loaded(self, sizes: Array) -> None:  # noqa: B027
         """Learn how many records a bulk load put in each bucket."""
 

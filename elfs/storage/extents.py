@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from elfs import kernels
-from elfs.arrays import Array, starts_of
+from elfs.arrays import Array, scratch, starts_of
 from elfs.devices import Device
 from elfs.errors import CorruptFileError
 
@@ -31,7 +31,10 @@ def read_extents(
     `describe(i)` names the ith extent in an error.
     """
     ranges = kernels.merge_ranges(pointers[:, 0], places, lengths)
-    device.read_ranges(ranges, target)
+    if device.geometry.merge_gap and len(ranges) > 3:
+        ranges = _read_through_gaps(device, ranges.reshape(-1, 3), target)
+    else:
+        device.read_ranges(ranges, target)
     found = kernels.checksum_ranges(target, places, lengths)
     if found.tobytes() != pointers[:, 1].tobytes():
         first = int(np.flatnonzero(found != pointers[:, 1])[0])
@@ -39,6 +42,27 @@ def read_extents(
             f"{device.name} is damaged: {_place(describe, pointers, first)} fails its checksum"
         )
     return len(ranges) // 3, sum(ranges[2::3].tolist())
+
+
+def _read_through_gaps(device: Device, ranges: Array, target: Array) -> Array:
+    """Merge ranges that are close, at most tripling the bytes read; return the requests made."""
+    ordered: Array = ranges[ranges[:, 0].argsort()]
+    starts, lengths = ordered[:, 0], ordered[:, 2]
+    gaps = starts[1:] - (starts + lengths)[:-1]
+    by_size = gaps.argsort()
+    is_merged = (gaps >= 0) & (gaps <= device.geometry.merge_gap)
+    is_merged[by_size[gaps[by_size].clip(0).cumsum() > 2 * lengths.sum()]] = False
+    if not is_merged.any():
+        device.read_ranges(ordered.ravel(), target)
+        return ordered.ravel()
+    places = starts_of(lengths + np.append(gaps * is_merged, 0))
+    firsts = np.flatnonzero(np.append(True, ~is_merged))
+    data = scratch("merged", int(places[-1] + lengths[-1]), target.dtype)
+    sizes = np.diff(places[firsts], append=len(data))
+    requests = np.stack([starts[firsts], places[firsts], sizes], 1).ravel()
+    device.read_ranges(requests, data)
+    kernels.copy_ranges(data, target, np.stack([places, ordered[:, 1], lengths], 1).ravel())
+    return requests
 
 
 def find_damage(
@@ -59,6 +83,19 @@ def write_extents(device: Device, offset: int, data: Array, lengths: Array) -> A
     starts = starts_of(lengths)
     device.write(offset, data)
     return np.stack([offset + starts, kernels.checksum_ranges(data, starts, lengths)], axis=1)
+
+
+def write_at(device: Device, offsets: Array, data: Array, lengths: Array) -> None:
+    """Write consecutive extents of a byte array, each at its own offset."""
+    ranges = kernels.merge_ranges(offsets, starts_of(lengths), lengths)
+    for offset, start, length in ranges.reshape(-1, 3).tolist():
+        device.write(offset, data[start : start + length])
+
+
+def scatter_extents(device: Device, offsets: Array, data: Array, lengths: Array) -> Array:
+    """As `write_at`, and return the pointers."""
+    write_at(device, offsets, data, lengths)
+    return np.stack([offsets, kernels.checksum_ranges(data, starts_of(lengths), lengths)], axis=1)
 
 
 def _place(describe: Callable[[int], str], pointers: Array, index: int) -> str:

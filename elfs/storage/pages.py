@@ -19,6 +19,7 @@ class Tally:
     reads: int = 0
     bytes_read: int = 0
     cache_hits: int = 0
+    modelled_seconds: float = 0
 
     def add(self, other: "Tally") -> None:
         """Count `other` in as well."""
@@ -26,6 +27,7 @@ class Tally:
         self.reads += other.reads
         self.bytes_read += other.bytes_read
         self.cache_hits += other.cache_hits
+        self.modelled_seconds += other.modelled_seconds
 
 
 class PageSet:
@@ -46,14 +48,16 @@ class PageSet:
             missed = ~self._cache.fetch(owner, pages, lengths, places, target)
             pages, lengths, places = pages[missed], lengths[missed], places[missed]
             tally.cache_hits += len(missed) - len(pages)
+        pointers, started = self._pointers.take(pages), self._device.clock
         reads, size = read_extents(
             self._device,
-            self._pointers.take(pages),
+            pointers,
             lengths,
             places,
             target,
             lambda index: self._describe(pages[index]),
         )
+        tally.modelled_seconds += self._device.clock - started
         tally.reads += reads
         tally.bytes_read += size
         if keep:

@@ -51,7 +51,7 @@ def advise_on_array(source: ArraySource, queries: Sequence[Any], selection_of: A
         hollow = attrs.evolve(source, variables=empty, attachments={})
         with BlockPartitionFile.from_array(os.path.join(folder, "empty"), hollow) as file:
             boxes = [file.box_of(selection_of(file, query)) for query in queries]
-            block_size = file.container.device.geometry.block_size
+            block_size = file.container.device.geometry.page_unit
     patterns = [[max(1, len(indices)) for indices in box] for box in boxes]
     sides = block_shape_for(source, Recipe(None, patterns, None, "hilbert", None, 0), block_size)
     itemsize = sum(dtype.itemsize for dtype in types.values())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from elfs.storage.writer import ContainerWriter
 from filetypes.blockpartition.loading import Loader
 from filetypes.blockpartition.shapes import Pattern, choose_block_shape, extents_of
 from filetypes.blockpartition.store import BlockStore, summary_type, table_names
+
+if TYPE_CHECKING:
+    from filetypes.blockpartition.file import BlockPartitionFile
 
 _MOST_BLOCKS = 1 << 24
 
@@ -64,22 +67,24 @@ def block_shape_for(source: ArraySource, recipe: Recipe, device_block: int) -> t
 
 def fill(
     draft: Draft,
-    file_type: type[ArrayFile],
+    file_type: "type[BlockPartitionFile]",
     source: ArraySource,
     recipe: Recipe,
     resources: Resources,
     progress: Progress | None,
+    state: Mapping[str, Any] | None = None,
 ) -> ContainerWriter:
-    """Write all but the commit."""
+    """Write all but the commit. `state` is a subclass's own."""
     codec = None if recipe.codec is None else codec_named(recipe.codec)
     if recipe.codec is not None and codec is None:
         raise ArgumentError(f"the codec must be one of {codec_names()}, not {recipe.codec!r}")
-    sides = block_shape_for(source, recipe, draft.geometry.block_size)
+    sides = block_shape_for(source, recipe, draft.geometry.page_unit)
     shape, _, types, _ = source.checked()
-    fills = {
-        name: np.array(cast(recipe.fill_value, name, dtype, 1)) for name, dtype in types.items()
-    }
+    given = recipe.fill_value
+    given = given if isinstance(given, dict) else dict.fromkeys(types, given)
+    fills = {name: np.array(cast(given.get(name, 0), name, one, 1)) for name, one in types.items()}
     writer = ContainerWriter(draft, file_type.type_name)
+    writer.state |= state or {}
     file_type.describe_source(writer, source)
     room = [-(-length // side) for length, side in zip(shape, sides, strict=True)]
     writer.state["blocks"] = {
@@ -97,7 +102,7 @@ def fill(
             for table, row in zip(table_names(name), (POINTER, summary_type(dtype)), strict=True):
                 writer.write_sparse_table(table, row, np.zeros(math.prod(room), row))
         else:
-            loader.load(name, fills[name], draft.folder)
+            loader.load(name, fills[name], draft.folder, file_type.place_blocks)
     return writer
 
 

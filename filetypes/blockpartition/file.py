@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from filetypes.blockpartition.editing import BlockEditor
 
 _TASK_BYTES = 1024 * KIB  # Blocks are copied out while they are still in the CPU's cache.
+_SWEPT_AT_ONCE = 32 * 1024 * KIB  # Along a curve, one band of blocks lies in many small pieces.
 
 
 class BlockPartitionFile(ArrayFile):
@@ -89,16 +90,9 @@ class BlockPartitionFile(ArrayFile):
         to which the blocks are fitted. `order` is "hilbert", "z" or "row-major".
         """
         from elfs.devices.draft import Draft
-        from elfs.storage.writer import header_values
         from filetypes.blockpartition.creation import Recipe, fill
 
-        if hasattr(array, "coords") and hasattr(array, "attrs"):
-            from filetypes.formats.hierarchies import dataset_source
-
-            array = dataset_source(
-                array, ReadOptions(Resources.of(memory, threads), no_progress), "the data"
-            )
-        source = ArraySource.of(array).described(dims, coords or {}, header_values(header))
+        source = cls.source_for(array, dims, coords, header)
         recipe = Recipe(block_shape, access, page_size, order, codec, fill_value)
         with Draft(path, overwrite) as draft:
             fill(draft, cls, source, recipe, Resources.of(memory, threads), progress).commit(
@@ -106,6 +100,27 @@ class BlockPartitionFile(ArrayFile):
             )
             draft.publish()
         return cls._open_created(path, memory, threads)
+
+    @staticmethod
+    def source_for(array: Any, dims: Any, coords: Any, header: Any) -> ArraySource:
+        """What `from_array`'s first arguments describe."""
+        from elfs.storage.writer import header_values
+
+        if hasattr(array, "coords") and hasattr(array, "attrs"):
+            from filetypes.formats.hierarchies import dataset_source
+
+            options = ReadOptions(Resources.of(DEFAULT_MEMORY, 1), no_progress)
+            array = dataset_source(array, options, "the data")
+        return ArraySource.of(array).described(dims, coords or {}, header_values(header))
+
+    @classmethod
+    def place_blocks(cls, writer: "ContainerWriter", ranks: Array, size: int) -> Array:
+        """Allocate room for blocks with these ranks on the curve; give each one's offset."""
+        return np.asarray(writer.allocate_stretch(size * len(ranks)) + ranks * size)
+
+    def request_order(self, store: BlockStore, pages: Array) -> Array:
+        """The order in which to read some blocks."""
+        return store.pages.offsets(pages).argsort()
 
     @classmethod
     def create(
@@ -175,6 +190,8 @@ class BlockPartitionFile(ArrayFile):
         whole_number(abs(chosen.step), "the size of the stride")
         with self._lock:
             self._store_changes()
+        line_bytes = max(1, self.shape[1 - axis]) * self.dtype.itemsize
+        side *= max(1, min(most, _SWEPT_AT_ONCE // line_bytes, self.shape[axis] // 16) // side)
         return lines(read, range(self.shape[axis])[chosen], side, most)
 
     def _line_reader(self, axis: int) -> tuple[ReadLines, int, int]:
@@ -214,7 +231,7 @@ class BlockPartitionFile(ArrayFile):
         epoch, room = self._cache.epoch, self._cache.capacity * reuse // store.block_bytes
         try:
             cover = Cover(box, self.block_shape, self._room)
-            copier, order = cover.copier(out), store.pages.offsets(cover.pages).argsort()
+            copier, order = cover.copier(out), self.request_order(store, cover.pages)
             step = max(1, min(_TASK_BYTES, self.resources.batch_bytes) // store.block_bytes)
 
             def gather_some(first: int) -> Tally:
@@ -250,6 +267,7 @@ class BlockPartitionFile(ArrayFile):
                     self.record_dtype, names_of(self.record_dtype) if wanted is None else wanted
                 ),
                 self._cache.capacity * reuse,
+                self.request_order,
                 partial(self._check_unchanged, self._cache, self._cache.epoch),
             )
 

@@ -1,7 +1,7 @@
 """Writes a whole array as blocks, in the order of a curve."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 
 import numpy as np
@@ -14,7 +14,7 @@ from elfs.devices import Device, LocalDevice
 from elfs.parallel import map_waves
 from elfs.resources import Progress, Resources
 from elfs.storage.codecs import Codec
-from elfs.storage.extents import POINTER
+from elfs.storage.extents import POINTER, write_at
 from elfs.storage.writer import ContainerWriter
 from filetypes.blockpartition.cover import Cover
 from filetypes.blockpartition.store import encode, summary_type, table_names
@@ -42,7 +42,13 @@ class Loader:
         self._order = curve_order(self._grid, order)
         self._ranks = self._order.argsort()
 
-    def load(self, name: str, fill: Array, folder: str) -> None:
+    def load(
+        self,
+        name: str,
+        fill: Array,
+        folder: str,
+        place: Callable[[ContainerWriter, Array, int], Array],
+    ) -> None:
         """Store one variable. Compressed blocks wait in `folder` until all sizes are known."""
         summaries = np.zeros(len(self._order), summary_type(fill.dtype))
         pointers = np.zeros(len(self._order), POINTER)
@@ -53,20 +59,11 @@ class Loader:
                 if self._codec
                 else self._writer.device
             )
-            start = 0 if self._codec else self._writer.allocate_stretch(size * len(self._order))
+            homes = self._ranks if self._codec else place(self._writer, self._ranks, size)
             for pages, data, found, checksums in self._encoded(name, fill):
                 lengths = found["length"].astype(np.int64)
-                offsets = (
-                    device.size() + starts_of(lengths)
-                    if self._codec
-                    else start + self._ranks[pages] * size
-                )
-                for offset, at, length in (
-                    kernels.merge_ranges(offsets, starts_of(lengths), lengths)
-                    .reshape(-1, 3)
-                    .tolist()
-                ):
-                    device.write(offset, data[at : at + length])
+                offsets = device.size() + starts_of(lengths) if self._codec else homes[pages]
+                write_at(device, offsets, data, lengths)
                 summaries[pages], pointers[pages] = found, np.stack([offsets, checksums], axis=1)
                 done += len(pages)
                 self._progress(f"Converting {name}", done, len(self._order))

@@ -29,6 +29,7 @@ class BlockScan(Scan):
         selection: Selection,
         dtype: DType,
         cache_room: int,
+        request_order: Callable[[BlockStore, Array], Array],
         check_unchanged: Callable[[], None],
     ) -> None:
         self._stores, self._dims, self._box, self._cover = stores, dims, box, cover
@@ -42,9 +43,7 @@ class BlockScan(Scan):
             meets, within = _judge(stores[name], cover.pages, allowed)
             touched, inside = touched & meets, inside & within
         chosen = touched.nonzero()[0]
-        chosen = chosen[
-            next(iter(stores.values())).pages.offsets(cover.pages[chosen]).argsort(kind="stable")
-        ]
+        chosen = chosen[request_order(next(iter(stores.values())), cover.pages[chosen])]
         ends = tied = None
         if selection.order and selection.order[0].field in dims and len(chosen):
             along = cover.spans(chosen)[:, dims.index(selection.order[0].field)]

@@ -11,7 +11,7 @@ from elfs.resources import whole_number
 Pattern = Sequence[int | None] | Mapping[str, int]
 """The extent of a typical read along each dimension, where None or absence means all of it."""
 
-_DEVICE_BLOCKS = 4  # Smaller pages slow whole reads, and larger ones slow beams and planes.
+UNITS_IN_A_BLOCK = 4  # Smaller pages slow whole reads, and larger ones slow beams and planes.
 _MOST_BLOCKS = 1 << 20
 
 
@@ -49,7 +49,7 @@ def choose_block_shape(
     """
     lengths = [length or 1 << 20 for length in shape]
     size = page_size or max(
-        _DEVICE_BLOCKS * device_block, math.prod(shape) * itemsize // _MOST_BLOCKS
+        UNITS_IN_A_BLOCK * device_block, math.prod(shape) * itemsize // _MOST_BLOCKS
     )
     beams = [
         [n if at == along else 1 for at, n in enumerate(lengths)] for along in range(len(shape))

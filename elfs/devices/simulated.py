@@ -1,0 +1,60 @@
+"""A device that keeps the time that another would take."""
+
+import os
+import threading
+
+import numpy as np
+
+from elfs.arrays import Array
+from elfs.devices.base import Device
+from elfs.devices.local import LocalDevice, Path
+from elfs.geometry import Geometry
+
+
+class SimulatedDisk(Device):
+    """Holds real bytes in a file or another device, and adds modelled seconds to `clock`.
+
+    Byte 0 is at block 0. Queries on it use one thread, so that their times can be repeated.
+    """
+
+    is_serial = True
+
+    def __init__(self, source: Path | Device, geometry: Path | Geometry, mode: str = "r") -> None:
+        self.geometry = Geometry.load(geometry)
+        if isinstance(source, str | os.PathLike):
+            source = LocalDevice.open(source, writable=mode == "r+")
+        self._store, self.name = source, source.name
+        self._timer, self._timing = self.geometry.timer(), threading.Lock()
+
+    def _account(self, offsets: Array, lengths: Array) -> None:
+        with self._timing:
+            self.clock += self._timer(offsets, lengths)
+
+    def read_ranges(self, ranges: Array, target: Array) -> None:
+        self._store.read_ranges(ranges, target)
+        self._account(ranges[::3], ranges[2::3])
+
+    def write(self, offset: int, data: Array) -> None:
+        self._account(np.array([offset]), np.array([len(data)]))
+        self._store.write(offset, data)
+
+    def size(self) -> int:
+        return self._store.size()
+
+    def sync(self) -> None:
+        self._store.sync()
+
+    def truncate(self, size: int) -> None:
+        self._store.truncate(size)
+
+    def lock_for_writing(self) -> None:
+        self._store.lock_for_writing()
+
+    def pin(self, generation: int) -> None:
+        self._store.pin(generation)
+
+    def oldest_pinned(self, current: int) -> int:
+        return self._store.oldest_pinned(current)
+
+    def close(self) -> None:
+        self._store.close()

@@ -1,0 +1,1 @@
+"""Files whose neighbours along every dimension are neighbours on a rotating disk."""
