@@ -15,7 +15,7 @@ import numpy as np
 from elfs import registry
 from elfs.arrays import Array, DType, names_of
 from elfs.devices import Device, LocalDevice, Path
-from elfs.devices.base import VOLUME_MAGIC
+from elfs.devices.opening import open_device
 from elfs.domains import is_ordered
 from elfs.errors import (
     ArgumentError,
@@ -331,7 +331,7 @@ class File(ABC):
 
     def modelled_cost(self, selection: Selection, tally: Tally) -> float:
         """The seconds that the device should take over a selection, which causes this I/O."""
-        return self.container.device.geometry.estimate(tally.reads, tally.bytes_read)
+        return tally.modelled_seconds
 
     def end_scans(self) -> None:
         """Make windows that are part-way through the file fail, as its pages are about to move."""
@@ -345,7 +345,9 @@ class File(ABC):
         from elfs.devices.draft import Draft
 
         old = self.writer().device
-        if not isinstance(old, LocalDevice) or not old.is_current():
+        if not isinstance(old, LocalDevice):
+            raise StateError(f"{self.path} is on a {type(old).__name__}, so it cannot be compacted")
+        if not old.is_current():
             raise StateError(f"{self.path} is not at its path here, so it cannot be replaced")
         with Draft(old.path, overwrite=True) as draft:
             writer = fill(draft)
@@ -399,13 +401,8 @@ class File(ABC):
 
 
 def _open_container(path: Path | Device, writable: bool) -> Container:
-    device = path if isinstance(path, Device) else LocalDevice.open(path, writable)
+    device = path if isinstance(path, Device) else open_device(path, writable)
     try:
-        if device.size() >= len(VOLUME_MAGIC) and device.read(0, len(VOLUME_MAGIC)) == VOLUME_MAGIC:
-            from elfs.devices.volume import open_volume
-
-            with device:
-                device = open_volume(device, writable)
         if not writable:
             return Container(device)
         from elfs.storage.writer import ContainerWriter

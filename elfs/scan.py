@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 from elfs.arrays import Array, DType
 from elfs.errors import StateError
+from elfs.geometry import Timer
 from elfs.selection import Plan
 from elfs.storage.pages import Tally
 
@@ -49,5 +50,5 @@ class Scan(ABC):
         """How many records match, reading no more than the filter needs."""
 
     @abstractmethod
-    def predict(self, span: slice) -> Tally:
+    def predict(self, span: slice, timer: Timer) -> Tally:
         """The I/O that `read` causes at most, found without reading data."""

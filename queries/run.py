@@ -64,10 +64,10 @@ class Run:
 
     def explain(self) -> Explanation:
         """The work that reading would take."""
-        tally = Tally()
+        tally, timer = Tally(), self._file.container.device.geometry.timer()
         tasks = [task for stage in self._stages for task in stage.tasks]
         for task in tasks:
-            tally.add(self._scan.predict(task.span))
+            tally.add(self._scan.predict(task.span, timer))
         together = [_most(stage) for stage in self._stages if stage.together]
         if not self._order or not tasks:
             sort = "none"

@@ -119,6 +119,12 @@ def test_any_type_runs_on_a_simulated_disk(make):
         streaming = records.nbytes / ATLAS.bandwidth * (1 + 98 / 686)
         positioning = window.stats.modelled_seconds - streaming
         assert 0 < positioning < window.stats.reads * (1.1e-3 + 6e-3)
+        window.set("y", 0, 99).read()
+        assert window.explain().modelled_seconds == pytest.approx(
+            window.stats.modelled_seconds, abs=7.1e-3
+        )  # The head starts elsewhere.
+    with pytest.raises(elfs.ArgumentError, match="give SimulatedDisk mode"):
+        elfs.open(elfs.SimulatedDisk(file.path, ATLAS), "r+")
 
 
 def test_a_folders_geometry_sets_pages_and_merges_reads(make, tmp_path):

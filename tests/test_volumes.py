@@ -30,6 +30,8 @@ def test_a_spread_file_is_read_and_changed_as_any_other(make, tmp_path, folders)
             file.add_records(records[20_000:])
             with pytest.raises(elfs.LockedFileError):
                 elfs.open(path, "r+")
+            with pytest.raises(elfs.StateError, match="on a Volume, so it cannot be compacted"):
+                file.compact()
         assert_same(QueryWindow(reader).read(), records[:20_000])
     with elfs.open(path) as file:
         file.verify()
@@ -61,4 +63,4 @@ def test_cubes_are_declustered_and_keep_their_adjacency(tmp_path, folders):
             beam = QueryWindow(file).set("dim1", 2).set("dim2", 70)
             np.testing.assert_array_equal(beam.read_array().ravel(), array[:, 2, 70])
             seconds.append(beam.stats.modelled_seconds)
-    assert seconds[1] < 0.6 * seconds[0]
+    assert seconds[0] / 4 < seconds[1] < 0.6 * seconds[0]

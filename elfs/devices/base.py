@@ -8,9 +8,6 @@ import numpy as np
 from elfs.arrays import Array, as_bytes
 from elfs.geometry import Geometry
 
-VOLUME_MAGIC = b"ELFS volume 1\n"
-"""How the small file starts that stands for a volume."""
-
 
 class Device(ABC):
     """A range of bytes that several threads may read and write at once."""

@@ -7,7 +7,9 @@ import numpy as np
 
 from elfs.arrays import Array
 from elfs.devices.base import Device
-from elfs.devices.local import LocalDevice, Path
+from elfs.devices.local import Path
+from elfs.devices.opening import open_device
+from elfs.errors import ArgumentError
 from elfs.geometry import Geometry
 
 
@@ -21,9 +23,10 @@ class SimulatedDisk(Device):
 
     def __init__(self, source: Path | Device, geometry: Path | Geometry, mode: str = "r") -> None:
         self.geometry = Geometry.load(geometry)
+        self._is_read_only = mode != "r+" and not isinstance(source, Device)
         if isinstance(source, str | os.PathLike):
-            source = LocalDevice.open(source, writable=mode == "r+")
-        self._store, self.name = source, source.name
+            source = open_device(source, mode == "r+")
+        self._store, self.name, self.path = source, source.name, source.path
         self._timer, self._timing = self.geometry.timer(), threading.Lock()
 
     def _account(self, offsets: Array, lengths: Array) -> None:
@@ -48,6 +51,8 @@ class SimulatedDisk(Device):
         self._store.truncate(size)
 
     def lock_for_writing(self) -> None:
+        if self._is_read_only:
+            raise ArgumentError(f"to write to {self.name}, give SimulatedDisk mode='r+' too")
         self._store.lock_for_writing()
 
     def pin(self, generation: int) -> None:

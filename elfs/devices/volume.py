@@ -9,8 +9,9 @@ from contextlib import ExitStack
 import numpy as np
 
 from elfs.arrays import Array
-from elfs.devices.base import VOLUME_MAGIC, Device
+from elfs.devices.base import Device
 from elfs.devices.local import LocalDevice
+from elfs.devices.opening import VOLUME_MAGIC
 from elfs.errors import CorruptFileError, MissingFileError
 from elfs.geometry.striped import Striped, Stripes
 from elfs.parallel import map_all

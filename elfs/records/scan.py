@@ -7,6 +7,7 @@ import numpy as np
 from elfs import kernels
 from elfs.arrays import Array, scratch
 from elfs.domains import comparable, domain_of
+from elfs.geometry import Timer
 from elfs.intervals import Intervals
 from elfs.records.projection import Projection
 from elfs.records.store import RecordStore
@@ -112,14 +113,13 @@ class RecordScan(Scan):
             pages.load(group, edges, is_key=True)
         return int(np.count_nonzero(self._filter(pages, edges)))
 
-    def predict(self, span: slice) -> Tally:
+    def predict(self, span: slice, timer: Timer) -> Tally:
         numbers, counts = self.plan.units[span], np.diff(self.before[span.start : span.stop + 1])
         tally = Tally(pages=len(numbers))
         for group in {*self._projection.groups, *self._key_groups}:
             chosen = slice(None) if group in self._projection.groups else self._edges(span)
             lengths = counts[chosen] * self.store.layout.widths[group]
-            tally.reads += self.store.groups[group].count_requests(numbers[chosen], lengths)
-            tally.bytes_read += int(lengths.sum())
+            tally.add(self.store.groups[group].predict(numbers[chosen], lengths, timer))
         return tally
 
     def admit(self, size: int, is_key: bool) -> bool:

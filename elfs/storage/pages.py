@@ -6,6 +6,7 @@ import attrs
 
 from elfs import kernels
 from elfs.arrays import Array, starts_of
+from elfs.geometry import Timer
 from elfs.storage.cache import PageCache
 from elfs.storage.container import Container
 from elfs.storage.extents import POINTER, find_damage, read_extents
@@ -67,9 +68,11 @@ class PageSet:
         """Where each page lies."""
         return self._pointers.take(pages)[:, 0]
 
-    def count_requests(self, pages: Array, lengths: Array) -> int:
-        """How many requests reading these pages end to end would take."""
-        return len(kernels.merge_ranges(self.offsets(pages), starts_of(lengths), lengths)) // 3
+    def predict(self, pages: Array, lengths: Array, timer: Timer) -> Tally:
+        """The requests, bytes and modelled time of reading these pages end to end."""
+        ranges = kernels.merge_ranges(self.offsets(pages), starts_of(lengths), lengths)
+        seconds = timer(ranges[::3], ranges[2::3])
+        return Tally(0, len(ranges) // 3, int(lengths.sum()), 0, seconds)
 
     def find_damage(self, pages: Array, lengths: Array) -> Iterator[str]:
         """Name those of the pages that are damaged."""

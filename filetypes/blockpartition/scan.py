@@ -8,6 +8,7 @@ from elfs import kernels
 from elfs.arrays import Array, DType, names_of, running_total, spread
 from elfs.dense.indexing import Box
 from elfs.domains import comparable
+from elfs.geometry import Timer
 from elfs.intervals import Intervals
 from elfs.scan import Scan
 from elfs.selection import Plan, Selection
@@ -105,14 +106,14 @@ class BlockScan(Scan):
             self._check_unchanged()
         return count
 
-    def predict(self, span: slice) -> Tally:
+    def predict(self, span: slice, timer: Timer) -> Tally:
         tally = Tally()
         for first in range(span.start, span.stop, self._step):
             pages = self.plan.units[first : min(span.stop, first + self._step)]
             for store in map(self._stores.__getitem__, self._read):
                 lengths = store.lengths(pages)
-                reads = store.pages.count_requests(pages[lengths > 0], lengths[lengths > 0])
-                tally.add(Tally(int(np.count_nonzero(lengths)), reads, int(lengths.sum())))
+                tally.add(store.pages.predict(pages[lengths > 0], lengths[lengths > 0], timer))
+                tally.pages += int(np.count_nonzero(lengths))
         return tally
 
     def _load(self, names: Sequence[str], pages: Array, tally: Tally) -> dict[str, Array]:

@@ -129,7 +129,7 @@ class MultiMapFile(BlockPartitionFile):
         return mapping.lbns([cells[at] for at in axes]).ravel() * unit
 
     def compact(self, *, progress: Progress | None = None) -> None:
-        """Commit, by replacing the file with one in which changed and added cells are mapped too."""
+        """Commit, by replacing the file with one in which every cell is mapped again."""
 
         def refill(draft: "Draft") -> "ContainerWriter":
             draft.geometry = restore(old.state["geometry"], old.device.geometry, self.path)
