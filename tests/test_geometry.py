@@ -138,7 +138,7 @@ def test_a_folders_geometry_sets_pages_and_merges_reads(make, tmp_path):
         assert_same(merged.read(), apart.read())
     assert merged.stats.reads < apart.stats.reads / 4
     assert apart.stats.bytes_read < merged.stats.bytes_read <= 3 * apart.stats.bytes_read
-    assert make(records, ["x", "y"]).report_stats()["page_size"] == 16_384
+    assert make(records, ["x", "y"]).report_stats()["page_size"] == 8192
 
 
 def test_probing_saves_a_geometry_and_leaves_nothing_else(tmp_path, capsys):

@@ -61,7 +61,7 @@ class Geometry:
     @property
     def page_unit(self) -> int:
         """The size of which pages are a small multiple: less than this is mostly latency."""
-        worth = int(min(self.latency * self.bandwidth / self.queue_depth / 4, _LARGEST_UNIT))
+        worth = int(min(self.latency * self.bandwidth / self.queue_depth / 8, _LARGEST_UNIT))
         return max(self.block_size, 1 << max(0, worth.bit_length() - 1))
 
     @property
