@@ -208,3 +208,11 @@ print(peak() - before, int(file[319, 7, 300]))
         int, subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path).split()
     )
     assert (value, grown < 31 * 1024) == (319 * 320 * 320 + 7 * 320 + 300, True), grown
+
+
+@pytest.mark.parametrize("block_shape", [(1, 1, 4), (1, 2, 8), (2, 6, 8), (1, 2, 4), (1, 1, 1)])
+@pytest.mark.parametrize("key", [..., np.s_[2:4], np.s_[::2, 2:4], np.s_[1, :, 4:]])
+def test_whole_blocks_read_straight_into_the_result(store, block_shape, key):
+    array = np.arange(4 * 6 * 8).reshape(4, 6, 8)
+    file = store(array, block_shape=block_shape, order="row-major")
+    np.testing.assert_array_equal(file[key], array[key])

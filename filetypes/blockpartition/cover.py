@@ -26,7 +26,7 @@ class Cover:
 
     def __init__(self, box: Box, block_shape: Sequence[int], room: Sequence[int]) -> None:
         self.shape = tuple(map(len, box))
-        self._block_elements = math.prod(block_shape)
+        self._block_shape, self._block_elements = tuple(block_shape), math.prod(block_shape)
         self.indices, self._offsets, self._boxes = kernels.cover_box(box, block_shape, room)
         self.pages = self._boxes[:, 0]
 
@@ -41,6 +41,13 @@ class Cover:
     def block_offsets(self) -> Array:
         """For each of `indices`, what it adds to an element's place in its block."""
         return self._offsets[0, :]
+
+    def lies_end_to_end(self, dense: Array) -> bool:
+        """Whether an array of the box's shape is exactly its blocks, one after another."""
+        if dense.size != len(self.pages) * self._block_elements or not dense.flags.c_contiguous:
+            return False
+        first = next((at for at, side in enumerate(self._block_shape) if side > 1), dense.ndim)
+        return self._block_shape[first + 1 :] == self.shape[first + 1 :]
 
     def copier(self, dense: Array) -> "Copier":
         """Copies to or from an array of the box's shape, in C or Fortran order."""

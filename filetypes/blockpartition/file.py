@@ -234,10 +234,15 @@ class BlockPartitionFile(ArrayFile):
             copier, order = cover.copier(out), self.request_order(store, cover.pages)
             step = max(1, min(_TASK_BYTES, self.resources.batch_bytes) // store.block_bytes)
 
+            is_direct = cover.lies_end_to_end(out) and bool((np.diff(order) == 1).all())
+
             def gather_some(first: int) -> Tally:
                 chosen, own = order[first : first + step], Tally()
-                blocks = store.read(cover.pages[chosen], own, first + len(chosen) <= room)
-                copier.out_of(blocks, chosen)
+                pages, keep = cover.pages[chosen], first + len(chosen) <= room
+                if is_direct:
+                    store.read(pages, own, keep, out.reshape(len(order), -1)[first : first + step])
+                else:
+                    copier.out_of(store.read(pages, own, keep), chosen)
                 return own
 
             for own in map_all(gather_some, range(0, len(order), step), self.resources.threads):
