@@ -6,7 +6,7 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import arrays, boxes, conversion, devices, end_to_end, ten_queries
+from benchmarks import arrays, boxes, conversion, devices, end_to_end, ten_queries, values
 from elfs import kernels
 
 SECTIONS = {
@@ -15,6 +15,9 @@ SECTIONS = {
     "boxes": boxes.boxes,
     "cube": arrays.cube,
     "matrix": arrays.matrix,
+    "field": values.field,
+    "sheet": values.sheet,
+    "variants": values.variants,
     "probed": devices.probed,
     "simulator": devices.simulator,
     "pyuvdata": end_to_end.pyuvdata,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.array_stores import HDF5, Blocks, Blosc2, Cells, Memmap, Store, TensorStore, Zarr
+from benchmarks.fields import turbulence
 from benchmarks.measure import drop_from_page_cache, medians, milliseconds, print_markdown
 from elfs.arrays import Array
 
@@ -24,18 +25,6 @@ PLACES = 3
 
 Pattern = list[Any]
 """Some keys of one kind, or the axis of a sweep."""
-
-
-def turbulence(side: int) -> Array:
-    """A cube with a Kolmogorov spectrum, a mean of 1000 and a deviation of 200."""
-    shape = (side,) * 3
-    spectrum = np.fft.rfftn(np.random.default_rng(0).normal(size=shape))
-    squares = [np.fft.fftfreq(side)[:length] ** 2 for length in spectrum.shape]
-    wavenumber_squared = np.add.outer(np.add.outer(squares[0], squares[1]), squares[2])
-    wavenumber_squared[0, 0, 0] = 1
-    spectrum *= wavenumber_squared ** (-11 / 12)
-    field = np.fft.irfftn(spectrum, shape, axes=range(3))
-    return np.asarray(field * (200 / field.std()) + 1000)
 
 
 def patterns(dims: str, side: int) -> dict[str, Pattern]:

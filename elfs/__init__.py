@@ -55,6 +55,7 @@ if TYPE_CHECKING:
         IFPLOPFile,
     )
     from filetypes.interferometry.simulation import simulate_uvfits
+    from filetypes.mloc.file import MLOCFile
     from filetypes.multimap.file import MultiMapFile
     from filetypes.multimap.points import MultiMapPointFile
     from filetypes.plop.file import PLOPFile
@@ -88,6 +89,7 @@ __all__ = [
     "IFPLOPFile",
     "IndexingError",
     "LockedFileError",
+    "MLOCFile",
     "MissingExtraError",
     "MissingFileError",
     "MultiMapFile",
@@ -118,6 +120,7 @@ _FILE_TYPES = {
     "PLOPFile": "filetypes.plop.file",
     "BlockPartitionFile": "filetypes.blockpartition.file",
     "GridFile": "filetypes.grid.file",
+    "MLOCFile": "filetypes.mloc.file",
     "MultiMapFile": "filetypes.multimap.file",
     "MultiMapPointFile": "filetypes.multimap.points",
     "IFGridFile": "filetypes.interferometry.files",

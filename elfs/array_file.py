@@ -2,24 +2,34 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from elfs.arrays import Array, DType
 from elfs.dense.indexing import Box, Index
 from elfs.dense.keys import BY_COORDINATE, CoordinateKey, IndexKey, MeasuredKey
-from elfs.dense.sources import ArraySource, coordinate_values, numeric_type, tiles
+from elfs.dense.records import POSITION
+from elfs.dense.sources import (
+    LONE_VARIABLE,
+    ArraySource,
+    Unwritten,
+    coordinate_values,
+    numeric_type,
+    tiles,
+)
+from elfs.devices import Path
 from elfs.domains import is_ordered
 from elfs.errors import ArgumentError
 from elfs.file import File
 from elfs.intervals import Intervals
 from elfs.keys import Key, Names
 from elfs.records.casting import cast
-from elfs.resources import Resources
-from elfs.selection import Selection
+from elfs.resources import DEFAULT_MEMORY, Progress, Resources, Size, whole_number
+from elfs.scan import Scan, changed_meanwhile
+from elfs.selection import EVERYTHING, Selection
 from elfs.storage.container import Container
 from elfs.storage.pages import Tally
 
@@ -56,21 +66,70 @@ class ArrayFile(File):
             [*((dim, np.int64) for dim in self.dims), *self.variables.items()]
         )
 
-    @staticmethod
-    def describe_source(writer: "ContainerWriter", source: ArraySource) -> None:
-        """Store what every array file holds besides its values."""
-        shape, dims, types, coordinates = source.checked()
-        writer.write_header(dict(source.header))
-        writer.state["array"] = {
-            "shape": list(shape),
-            "dims": dims,
-            "variables": {name: dtype.str for name, dtype in types.items()},
-            "coordinates": {dim: values.dtype.str for dim, values in coordinates.items()},
-        }
-        for dim, values in coordinates.items():
-            writer.write_table(f"coordinates of {dim}", values.dtype, [values])
-        for name, chunks in source.attachments.items():
-            writer.write_blob(name, chunks)
+    @classmethod
+    def from_array(
+        cls,
+        path: Path,
+        array: Any,
+        dims: Sequence[str] | None = None,
+        *,
+        coords: Mapping[str, Any] | None = None,
+        header: Mapping[str, Any] | None = None,
+        memory: Size = DEFAULT_MEMORY,
+        threads: int | None = None,
+        overwrite: bool = False,
+        progress: Progress | None = None,
+        **layout: Any,
+    ) -> Self:
+        """Write an array, or a mapping of names to arrays of one shape; return the file open.
+
+        An array is anything with a shape and dtype that can be sliced, and is read piece by piece.
+        Further keywords are the type's own: see its `lay_out`.
+        """
+        from elfs.dense.creation import fill, source_for
+
+        source, resources = source_for(array, dims, coords, header), Resources.of(memory, threads)
+        filling = partial(fill, cls, source, layout, resources, progress)
+        return cls._created(path, filling, resources, overwrite)
+
+    @classmethod
+    def create(
+        cls,
+        path: Path,
+        shape: Sequence[int],
+        dtype: Any = float,
+        dims: Sequence[str] | None = None,
+        **options: Any,
+    ) -> Self:
+        """Write a blank array, and return it open for writing. Takes `from_array`'s options.
+
+        `dtype` may be a mapping from the names of variables. A length of 0 leaves room to append.
+        """
+        lengths = tuple(whole_number(n, "a length", 0) for n in np.atleast_1d(shape).tolist())
+        types = dtype if isinstance(dtype, Mapping) else {LONE_VARIABLE: dtype}
+        blank = {name: Unwritten(lengths, one) for name, one in types.items()}
+        file = cls.from_array(path, blank, dims, **options)
+        file.writer()
+        return file
+
+    def as_source(self) -> ArraySource:
+        """All that the file holds, to be written again."""
+        attached = {name: self.container.chunks(name) for name in self.container.attachments()}
+        variables = {name: self.variable(name) for name in self.variables}
+        return ArraySource(variables, self.dims, self.coords, self.header, None, attached)
+
+    def compact(self, *, progress: Progress | None = None) -> None:
+        """Commit, by replacing the file with one that is laid out afresh, with no free space."""
+        from elfs.dense.creation import fill
+
+        with self._lock:
+            self.save_changes(self.writer())
+            source, layout = self.as_source(), self.layout()
+            self.replace_with(partial(fill, type(self), source, layout, self.resources, progress))
+
+    def layout(self) -> dict[str, Any]:
+        """The keywords with which `lay_out` would write this file again."""
+        return {}
 
     @property
     def ndim(self) -> int:
@@ -204,7 +263,8 @@ class ArrayFile(File):
                 writer.write_table(f"coordinates of {name}", coords.dtype, [coords])
             self._forget_cached()
             self.grow()
-            self.put(parts, (slice(None),) * at + (slice(old, None),))
+            for variable, part in parts.items():
+                self.write_appended(variable, at, part)
 
     def _by_variable(self, values: Any) -> Mapping[str, Any]:
         names = getattr(getattr(values, "dtype", None), "names", None) or (
@@ -229,14 +289,19 @@ class ArrayFile(File):
         )
 
     def read_variables(
-        self, names: Sequence[str], box: Box, tally: Tally | None = None, reuse: bool = False
+        self,
+        names: Sequence[str],
+        box: Box,
+        selection: Selection = EVERYTHING,
+        tally: Tally | None = None,
+        reuse: bool = False,
     ) -> Array:
         """A box of one variable, or of several as a structured array."""
         if len(names) == 1:
-            return self.read_box(names[0], box, tally or Tally(), reuse)
+            return self.read_selected(names[0], box, selection, tally or Tally(), reuse)
         values = np.empty(tuple(map(len, box)), self._type_of(names))
         for name in names:
-            values[name] = self.read_box(name, box, tally or Tally(), reuse)
+            values[name] = self.read_selected(name, box, selection, tally or Tally(), reuse)
         return values
 
     def define_keys(self) -> dict[str, Key]:
@@ -270,6 +335,29 @@ class ArrayFile(File):
             raise ArgumentError("the window's columns include no variable")
         return names
 
+    def position_field(self) -> str:
+        return POSITION
+
+    def dtype_of(self, selection: Selection) -> DType:
+        """The type of a selection's records. Besides the fields, a column may be the position."""
+        if selection.columns is None:
+            return self.record_dtype
+        return np.dtype(
+            [(n, np.int64 if n == POSITION else self.record_dtype[n]) for n in selection.columns]
+        )
+
+    def guard(self) -> Callable[[], None]:
+        """A check that raises if the file has been changed or closed since this call."""
+        cache, epoch = self._cache, self._cache.epoch
+
+        def check_unchanged() -> None:
+            if self.closed:
+                self.check_open()
+            if self._cache is not cache or cache.epoch != epoch:
+                raise changed_meanwhile() from None
+
+        return check_unchanged
+
     def coordinates(self, name: str, selection: Selection) -> Array:
         spectral = [dim for dim in self.coords if dim.lower().startswith("freq")]
         dim = spectral[0] if name == "frequency" and spectral else name
@@ -279,27 +367,62 @@ class ArrayFile(File):
     def read_dense(self, selection: Selection, tally: Tally, reuse: bool) -> Array:
         self.check_open()
         box, names = self.box_of(selection), self.variables_of(selection)
-        values = self.read_variables(names, box, tally, reuse)
+        values = self.read_variables(names, box, selection, tally, reuse)
         matches = None
         for name in self.variables.keys() & selection.conditions.keys():
-            is_read = name in names
-            own = (
-                (values[name] if names[1:] else values)
-                if is_read
-                else self.read_box(name, box, tally, reuse)
-            )
-            found = selection.conditions[name].contains(own)
+            allowed = selection.conditions[name]
+            if name in names and selection.precision is None:
+                found = allowed.contains(values[name] if names[1:] else values)
+            else:
+                found = self.match_box(name, box, allowed, tally, reuse)
             matches = found if matches is None else matches & found
         masked: Any = np.ma.MaskedArray
         return values if matches is None else np.asanyarray(masked(values, ~matches))
 
-    def slabs(self, name: str, box: Box) -> Iterator[Array]:
-        """A box in pieces within the memory budget, which follow one another in C order."""
-        most = self.resources.memory // (8 * self.variables[name].itemsize)
+    def slabs(self, name: str, selection: Selection) -> Iterator[Array]:
+        """A variable's box in pieces within the memory budget, one after another in C order."""
+        box, most = self.box_of(selection), self.resources.memory // (8 * self.dtype.itemsize)
         for tile in tiles(tuple(map(len, box)), (1,) * self.ndim, most):
-            yield self.read_box(
-                name, [one[part] for one, part in zip(box, tile, strict=True)], Tally(), False
-            )
+            part = [one[cut] for one, cut in zip(box, tile, strict=True)]
+            yield self.read_selected(name, part, selection, Tally(), False)
+
+    def scan(self, selection: Selection, reuse: bool) -> Scan:
+        from elfs.dense.scan import TileScan
+
+        self.check_open()
+        return TileScan(self, selection, reuse)
+
+    def read_selected(
+        self, name: str, box: Box, selection: Selection, tally: Tally, reuse: bool
+    ) -> Array:
+        """As `read_box`, at the selection's precision if the type offers less."""
+        return self.read_box(name, box, tally, reuse)
+
+    def match_box(
+        self, name: str, box: Box, allowed: Intervals, tally: Tally, reuse: bool
+    ) -> Array:
+        """Where in a box a variable has an allowed value."""
+        return allowed.contains(self.read_box(name, box, tally, reuse))
+
+    def write_appended(self, name: str, along: int, values: Array) -> None:
+        """Store the last values along a dimension, which has just become longer."""
+        box = [np.arange(length) for length in self.shape]
+        box[along] = box[along][self.shape[along] - values.shape[along] :]
+        self.write_box(name, box, values)
+
+    def grow(self) -> None:
+        """Make room for `shape`, which has become larger."""
+
+    @classmethod
+    @abstractmethod
+    def lay_out(
+        cls,
+        writer: "ContainerWriter",
+        source: ArraySource,
+        resources: Resources,
+        progress: Progress,
+    ) -> None:
+        """Store the values of a new file. A type may add keywords, which `from_array` passes on."""
 
     @abstractmethod
     def read_box(self, name: str, box: Box, tally: Tally, reuse: bool) -> Array:
@@ -316,10 +439,6 @@ class ArrayFile(File):
     @abstractmethod
     def units_read(self, selection: Selection) -> Array:
         """Which units a selection reads, in the shape of `page_offsets`."""
-
-    @abstractmethod
-    def grow(self) -> None:
-        """Make room for `shape`, which has become larger."""
 
 
 class Variable:

@@ -24,9 +24,9 @@ def curve_order(shape: Sequence[int], curve: str) -> Array:
     return order_points(np.indices(long, np.uint32).reshape(len(long), -1), curve)
 
 
-def order_points(points: Array, curve: str) -> Array:
+def order_points(points: Array, curve: str, least_bits: int = 1) -> Array:
     """The order of points along "z" or "hilbert". Uses up their uint32 coordinates, by axis."""
-    bits = max(1, int(points.max()).bit_length())
+    bits = max(least_bits, int(points.max()).bit_length())
     if curve == "hilbert":
         _turn_to_hilbert(points, bits)
     words = _interleaved(points, bits)

@@ -1,5 +1,11 @@
 """Every error that ELFS raises. Each also derives from the builtin that matches it."""
 
+import sys
+import warnings
+from types import FrameType
+
+_PACKAGES = ("elfs", "filetypes", "queries")
+
 
 class ELFSError(Exception):
     """The root of all ELFS errors."""
@@ -62,3 +68,12 @@ class MissingExtraError(ELFSError, ImportError):
 
 class ELFSWarning(UserWarning):
     """Something in the input deserves attention, though the work went on."""
+
+
+def warn(message: str) -> None:
+    """Issue an ELFSWarning, at the line of the user's program that led to it."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _PACKAGES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ELFSWarning, stacklevel=level)

@@ -3,7 +3,6 @@
 import json
 import reprlib
 import threading
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -21,9 +20,9 @@ from elfs.errors import (
     ArgumentError,
     ClosedFileError,
     CorruptFileError,
-    ELFSWarning,
     FormatError,
     StateError,
+    warn,
 )
 from elfs.geometry import Geometry
 from elfs.keys import Key, Names
@@ -121,8 +120,20 @@ class File(ABC):
             raise
 
     @classmethod
-    def _open_created(cls, path: Path, memory: Size, threads: int | None) -> Self:
-        file = cls.open(path, memory=memory, threads=threads)
+    def _created(
+        cls,
+        path: Path,
+        fill: Callable[["Draft"], "ContainerWriter"],
+        resources: Resources,
+        overwrite: bool,
+    ) -> Self:
+        """The file that `fill` writes, which appears whole or not at all."""
+        from elfs.devices.draft import Draft
+
+        with Draft(path, overwrite) as draft:
+            fill(draft).commit(sync=False)
+            draft.publish()
+        file = cls.open(path, memory=resources.memory, threads=resources.threads)
         file._may_become_writer = True
         return file
 
@@ -199,7 +210,24 @@ class File(ABC):
             if low < length and high >= 0
         ]
         kept: Array = np.concatenate([np.arange(0), *runs])
+        if selection.resolution:
+            kept = kept[kept % (1 << selection.resolution) == 0]
         return kept[:: selection.strides.get(dimension, 1)]
+
+    def check_detail(self, setting: str, value: int) -> None:
+        """Raise unless a window can ask for this "precision" or "resolution"."""
+        raise ArgumentError(
+            f"a {self.type_name} has only one {setting}; an MLOCFile offers less"
+            + ", and step(n, dim) thins any array" * (setting == "resolution")
+        )
+
+    def error_bound(self, selection: Selection) -> float:
+        """The greatest relative error of the values that a selection returns."""
+        return 0.0
+
+    def position_field(self) -> str:
+        """The column in which a scan gives flat C-order indices."""
+        raise ArgumentError(f"a {self.type_name} holds records, which have no positions")
 
     def read_dense(self, selection: Selection, tally: Tally, reuse: bool) -> Array:
         """The box that a selection leaves of an array."""
@@ -220,11 +248,22 @@ class File(ABC):
                 f"{self.path} is damaged in {'; '.join(places[:_MOST_PLACES_NAMED])}"
                 + (f"; and {more:,} more places" if more > 0 else "")
             )
-        return self.container.size
+        return self.stored_size()
+
+    def stored_size(self) -> int:
+        """The bytes that the file takes."""
+        return self.container.used()
 
     def find_damage(self) -> Iterator[str]:
         """Name each part of the file that fails its checksum."""
-        return self.container.find_damage()
+        places = list(self.container.find_damage())
+        yield from places
+        if all(place.startswith("header slot") for place in places):  # Tables lead to the pages.
+            yield from self.find_data_damage()
+
+    def find_data_damage(self) -> Iterator[str]:
+        """Name each damaged page that is not part of a table."""
+        return iter(())
 
     def check_open(self) -> None:
         """Raise unless the file can be read."""
@@ -295,7 +334,7 @@ class File(ABC):
     def __del__(self) -> None:
         if getattr(self, "_has_changes", False):
             message = f"{self.path} was never committed or closed, so its changes are lost"
-            warnings.warn(message, ELFSWarning, stacklevel=1)
+            warn(message)
 
     def writer(self) -> "ContainerWriter":
         """The container, if this handle may change it."""

@@ -48,6 +48,16 @@ class Intervals(NamedTuple):
         """Each low and high in turn, as the filter kernel takes them."""
         return np.array([bound for pair in self.pairs for bound in pair], dtype)
 
+    def judge(self, lows: Array, highs: Array) -> tuple[Array, Array]:
+        """Which of some ranges of values meet the set, and which lie wholly in it."""
+        if not self.pairs:
+            return np.zeros(len(lows), bool), np.zeros(len(lows), bool)
+        starts, stops = self.bounds(lows.dtype).reshape(-1, 2).T
+        nearest = stops[:-1].searchsorted(lows) if len(stops) > 1 else 0
+        start, stop = starts[nearest], stops[nearest]
+        with np.errstate(invalid="ignore"):
+            return (lows <= stop) & (highs >= start), (lows >= start) & (highs <= stop)
+
     def contains(self, values: Array) -> Array:
         """A mask of the values that are in the set."""
         flat = comparable(values.ravel())

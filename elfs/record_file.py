@@ -89,11 +89,11 @@ class RecordFile(File):
         `axes` are the keys that place the records, with the main sort key first. The file appears
         whole or not at all, and replaces an existing one only if `overwrite`.
         """
-        from elfs.records.creation import Recipe, create_file
+        from elfs.records.creation import Recipe, from_records
 
         recipe = Recipe(axes, header, page_size, Resources.of(memory, threads), progress)
-        create_file(cls, path, records, recipe, overwrite)
-        return cls._open_created(path, memory, threads)
+        fill = partial(from_records, cls, records, recipe)
+        return cls._created(path, fill, recipe.resources, overwrite)
 
     @classmethod
     def create(
@@ -288,13 +288,10 @@ class RecordFile(File):
             self._projections[request] = projection
         return projection
 
-    def find_damage(self) -> Iterator[str]:
-        places = list(super().find_damage())
-        yield from places
-        if all(place.startswith("header slot") for place in places):  # Tables lead to the pages.
-            yield from self.store.find_damage()
-            if (deleted := self.deleted_store()) is not None:
-                yield from deleted.find_damage()
+    def find_data_damage(self) -> Iterator[str]:
+        yield from self.store.find_damage()
+        if (deleted := self.deleted_store()) is not None:
+            yield from deleted.find_damage()
 
     def report_stats(self) -> dict[str, Any]:
         """The figures of the ELFS paper's Table 1, with sizes in bytes."""

@@ -23,6 +23,12 @@ class Selection(NamedTuple):
     strides: Mapping[str, int]
     """For each thinned dimension, n to keep every nth index."""
 
+    precision: int | None = None
+    """How many of each value's leading bytes are wanted, or None for all."""
+
+    resolution: int = 0
+    """Only the indices that are multiples of two to this power are kept."""
+
     def narrowed(self, key: str, allowed: Intervals) -> "Selection":
         """This selection with one more condition."""
         if key in self.conditions:
@@ -33,6 +39,9 @@ class Selection(NamedTuple):
         """This selection with no condition on these keys."""
         kept = {key: allowed for key, allowed in self.conditions.items() if key not in keys}
         return self._replace(conditions=kept)
+
+
+EVERYTHING = Selection({}, None, (), {})
 
 
 class Plan(NamedTuple):

@@ -1,7 +1,6 @@
 """`elfs.convert`: from sources in other formats to an ELFS file."""
 
 import builtins
-import inspect
 import os
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -20,6 +19,7 @@ from filetypes.blockpartition.file import BlockPartitionFile
 from filetypes.formats.opening import is_path, label_of, listed, open_sources
 from filetypes.grid.file import GridFile
 from filetypes.interferometry.files import IFContPLOPFile, IFGridFile, IFLinePLOPFile, IFPLOPFile
+from filetypes.mloc.file import MLOCFile
 from filetypes.multimap.file import MultiMapFile
 from filetypes.plop.file import PLOPFile
 
@@ -28,6 +28,7 @@ _TYPES: dict[str, type[File]] = {
     "grid": GridFile,
     "block": BlockPartitionFile,
     "multimap": MultiMapFile,
+    "mloc": MLOCFile,
     "line": IFLinePLOPFile,
     "continuum": IFContPLOPFile,
 }
@@ -61,7 +62,7 @@ def convert(
 ) -> Any:
     """Convert a file, data in memory, or a list of tables; return the new file open.
 
-    `type` is a class or one of "plop", "grid", "line", "continuum", "block" and "multimap".
+    `type` is a class or one of "plop", "grid", "line", "continuum", "block", "multimap" and "mloc".
     Without `axes`, visibilities get time, baseline and polarization, and other records what
     `advise` recommends, which is passed to `on_advice`. With `append`, records are added to an
     existing file, in one commit. For arrays, further keywords go to `from_array`.
@@ -99,17 +100,15 @@ def convert(
                 f"{path} is named as another format; convert to an ELFS file, and export that"
             )
         found = open_sources(sources, options)
-        shared: dict[str, Any] = {"page_size": page_size, "memory": memory, "threads": threads}
+        shared: dict[str, Any] = {"memory": memory, "threads": threads}
         shared |= {"overwrite": overwrite, "progress": progress}
+        shared |= {} if page_size is None else {"page_size": page_size}
         if isinstance(found, ArraySource):
             if options.wants_records:
                 raise ArgumentError(
                     f"{label_of(sources[0])} holds arrays, which take no axes or record type"
                 )
-            file_type = file_type or BlockPartitionFile
-            for name in layout.keys() - inspect.signature(file_type.from_array).parameters.keys():
-                raise ArgumentError(f"{name} does not apply to a {file_type.type_name}")
-            return file_type.from_array(path, found, **shared, **layout)
+            return (file_type or BlockPartitionFile).from_array(path, found, **shared, **layout)
         if layout or variable or (file_type and not issubclass(file_type, RecordFile)):
             given = [*layout, "variable" if variable else "an array type"][0]
             raise ArgumentError(f"{label_of(sources[0])} holds records, so {given} does not apply")

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Generator, Iterator
 from functools import partial
+from time import perf_counter
 
 import numpy as np
 
@@ -89,9 +90,9 @@ class Run:
         """How many records there are."""
 
         def count_task(task: Task) -> int:
-            tally = Tally()
+            tally, started = Tally(), perf_counter()
             count = self._scan.count(task.span, tally)
-            self._account(tally)
+            self._account(tally, started)
             return count
 
         tasks = [task for stage in self._stages for task in stage.tasks]
@@ -174,17 +175,18 @@ class Run:
     def _perform(self, task: Task, out: Array | None = None) -> Array:
         if self._cancelled:
             raise Cancelled
-        tally = Tally()
+        tally, started = Tally(), perf_counter()
         if task.sort:
             room = scratch("unsorted", task.most, self._scan.dtype)
             records = self._scan.read(task.span, tally, room)
             records = kernels.take_rows(records, sorted_rows(records, self._order), out)
         else:
             records = self._scan.read(task.span, tally, out)
-        self._account(tally)
+        self._account(tally, started)
         return records
 
-    def _account(self, tally: Tally) -> None:
+    def _account(self, tally: Tally, started: float) -> None:
+        tally.working_seconds = perf_counter() - started
         with self._tallying:
             self._tally.add(tally)
 

@@ -36,11 +36,22 @@ class Stats:
     modelled_seconds: float = 0.0
     """How long the reads would have taken, if the file is on a simulated disk."""
 
+    io_seconds: float = 0.0
+    """The time spent reading and checking pages. This and the next two add up all threads."""
+
+    decompression_seconds: float = 0.0
+    """The time spent in codecs."""
+
+    reconstruction_seconds: float = 0.0
+    """The time spent filtering and assembling the result."""
+
     @classmethod
     def of(cls, records: int, useful_width: int, tally: Tally, seconds: float) -> Self:
         """For so many records, of which so many stored bytes each were wanted."""
         work = tally.pages, tally.reads, tally.bytes_read, records * useful_width, tally.cache_hits
-        return cls(records, *work, seconds, tally.modelled_seconds)
+        times = tally.io_seconds, tally.decompression_seconds
+        rest = max(0.0, (tally.working_seconds or seconds) - sum(times))
+        return cls(records, *work, seconds, tally.modelled_seconds, *times, rest)
 
 
 @attrs.frozen

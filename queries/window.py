@@ -58,6 +58,8 @@ class QueryWindow:
         self._sorts: dict[str, tuple[float | None, bool]] = {}
         self._columns: tuple[str, ...] | None = None
         self._strides: dict[str, int] = {}
+        self._precision: int | None = None
+        self._resolution = 0
         self._step = 1
         self._limit: int | None = None
         self._depth = 0
@@ -125,6 +127,23 @@ class QueryWindow:
             self._strides[Names({d: d for d in self.file.dimensions}, "dimension")[dim]] = n
         return self.rewind()
 
+    def precision(self, nbytes: int | None) -> Self:
+        """Read only the first `nbytes` of each value in an MLOCFile; or, given None, all.
+
+        Conditions are still judged on the full values. See `error_bound`.
+        """
+        if nbytes is not None:
+            self.file.check_detail("precision", nbytes := whole_number(nbytes, "the precision"))
+        self._precision = nbytes
+        return self.rewind()
+
+    def resolution(self, level: int) -> Self:
+        """Keep only the elements of an MLOCFile whose indices are all multiples of `2**level`."""
+        if level := whole_number(level, "the level", least=0):
+            self.file.check_detail("resolution", level)
+        self._resolution = level
+        return self.rewind()
+
     def limit(self, n: int | None) -> Self:
         """Keep only the first `n` records, after sorting and stepping; or, given None, all."""
         self._limit = None if n is None else whole_number(n, "the limit", least=0)
@@ -174,13 +193,11 @@ class QueryWindow:
 
     def positions(self) -> Array:
         """The flat C-order indices of the matches in an array file, in the window's order."""
-        dims = getattr(self.file, "dims", None)
-        if dims is None:
-            raise ArgumentError(f"a {self.file.type_name} holds records, which have no positions")
-        window, shape = copy(self).columns(*dims), tuple(self.file.dimensions.values())
-        found = [np.ravel_multi_index([batch[dim] for dim in dims], shape) for batch in window]
+        window = copy(self)
+        window._columns = (self.file.position_field(),)
+        found = window.read()
         self._run = window._run
-        return np.concatenate([np.arange(0), *found])
+        return found.view(np.int64)
 
     def coords(self, dim: str) -> Array:
         """The coordinate values that the window keeps along a dimension of an array file."""
@@ -230,6 +247,11 @@ class QueryWindow:
         return self.file.coordinates("frequency", self._selection())
 
     @property
+    def error_bound(self) -> float:
+        """The greatest relative error of a value, from `precision` and from a lossy file."""
+        return self.file.error_bound(self._selection())
+
+    @property
     def stats(self) -> Stats:
         """What the last run did, or has done so far."""
         return self._run.stats() if isinstance(self._run, Run) else self._run or Stats()
@@ -257,6 +279,8 @@ class QueryWindow:
         ]
         parts += [f"columns {', '.join(self._columns)}"] if self._columns else []
         parts += [f"every {self._step}"] if self._step > 1 else []
+        parts += [f"{self._precision} bytes"] if self._precision else []
+        parts += [f"level {self._resolution}"] if self._resolution else []
         return f"<QueryWindow on {self.file.path!r}: {'; '.join(parts) or 'everything'}>"
 
     def __copy__(self) -> Self:
@@ -271,15 +295,16 @@ class QueryWindow:
 
     def _selection(self, counting: bool = False) -> Selection:
         conditions = {key: Intervals.union(pairs) for key, pairs in self._allowed.items()}
+        thinning = dict(self._strides), self._precision, self._resolution
         if counting:
-            return Selection(conditions, (), (), dict(self._strides))
+            return Selection(conditions, (), (), *thinning)
         order: tuple[SortKey, ...] = ()
         if self._sorts:
             ranked = sorted(
                 self._sorts.items(), key=lambda sort: (sort[1][0] is None, sort[1][0] or 0)
             )
             order = tuple(SortKey(field, descending) for field, (_, descending) in ranked)
-        return Selection(conditions, self._columns, order, dict(self._strides))
+        return Selection(conditions, self._columns, order, *thinning)
 
     def _prepare(self) -> Run:
         return Run(self.file, self._selection(), self._step, self._limit, self._reuse)

@@ -2,7 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import elfs
 from elfs import kernels
@@ -12,6 +12,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
+    phases=list(Phase) if "ELFS_TEST_EXAMPLES" in os.environ else [Phase.explicit, Phase.generate],
     max_examples=int(os.environ.get("ELFS_TEST_EXAMPLES", "60")),
     suppress_health_check=list(HealthCheck),
 )

@@ -12,4 +12,4 @@ gcc -O1 -g -Wall -Werror -shared -fPIC -fsanitize=address,undefined -fno-sanitiz
 # Python does not free everything at exit, so leak reports would be noise.
 LD_PRELOAD=$(gcc -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0 \
     "$python" -m pytest -q -k "not numpy" tests/test_kernels.py tests/test_selection.py tests/test_sorting.py \
-    tests/test_array_indexing.py
+    tests/test_array_indexing.py tests/test_point_kernels.py

@@ -184,7 +184,7 @@ def test_an_application_adds_a_codec(store, monkeypatch):
 
     file = store(np.arange(40_000) % 200, codec="test bytes")
     assert (file[39_999], file.report_stats()["storage_used"] < 60_000) == (199, True)
-    monkeypatch.delitem(elfs.storage.codecs._codecs, "test bytes")
+    monkeypatch.delitem(elfs.storage.codecs.base._codecs, "test bytes")
     with pytest.raises(elfs.FormatError, match="needs the codec 'test bytes'"):
         elfs.open(file.path)
 

@@ -34,6 +34,23 @@ class TestMultiMapPointFile(RecordFileSuite):
         return elfs.MultiMapPointFile.from_records(path, records, axes, geometry=TINY, **options)
 
 
+class TestMLOCFile(ArrayFileSuite):
+    def create(self, path, array, page_size, **options):
+        orders = ["VMS", "SVM", "VS", "VSM", "SMV", "MVS", "M", "MSV", "V", "S"]
+        turn = array.size // 6 + array.ndim
+        return elfs.MLOCFile.from_array(
+            path,
+            array,
+            order=orders[turn % len(orders)],
+            codec=["zstd", None, "isobar"][turn % 3],
+            bins=3,
+            levels=turn % 2 + (page_size == 8),
+            page_size=page_size // 2,
+            chunk_shape=[2 if page_size < 100 else 16] * array.ndim if array.ndim < 3 else None,
+            **options,
+        )
+
+
 class Careless(Partition):
     def plan(self, selection):
         return super().plan(selection)._replace(settled=frozenset(self.trees))

@@ -23,7 +23,7 @@ _COMMANDS = {
     "query": "print, count or save the records in a window",
     "export": "write a window as UVFITS, a FITS table or image, Parquet, CSV or npy",
     "plot": "draw a window, or the layout of a file",
-    "advise": "recommend a type, axes and page size for a source",
+    "advise": "recommend a type and a layout for a source",
     "compact": "repack and repartition a file, dropping its deleted records",
     "verify": "read a whole file and check its checksums",
     "probe": "measure the latency, bandwidth and queue depth under a folder",

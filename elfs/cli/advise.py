@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="QUERY",
         help="one typical query: conditions as for `elfs query`, joined by &",
     )
+    parser.add_argument("--type", help="plop or grid; block or mloc (default: whichever suits)")
     shared.add_reading(parser)
     shared.add_resources(parser)
 
@@ -24,5 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     with progress_bar() as progress:
         keywords = shared.resources(options) | shared.reading(options)
-        advice = elfs.advise(options.source, options.set, progress=progress, **keywords)
+        advice = elfs.advise(
+            options.source, options.set, type=options.type, progress=progress, **keywords
+        )
     print(*map(printable, str(advice).split("\n")), sep="\n")

@@ -11,6 +11,9 @@ from elfs.cli.terminal import printable, progress_bar, say
 from elfs.errors import ArgumentError
 from elfs.resources import format_size
 
+_LAYOUT = ["block_shape", "order", "codec", "geometry", "mapping", "primary"]
+_LAYOUT += ["bins", "error", "levels", "chunk_shape", "subfiles", "stripe_size"]
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [options] SOURCE... [TARGET]"
@@ -19,10 +22,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="SOURCE",
         help="FITS, Parquet, Arrow, npy, CSV, HDF5, netCDF or Zarr. Of several names the last is "
-        "the target; by default that is the source's name with .plop, here.",
+        "the target; by default that is the source's name with .plop or the type, here.",
     )
     parser.add_argument(
-        "--type", help="plop, grid, line, continuum, block or multimap (default: from the data)"
+        "--type",
+        help="plop, grid, line, continuum, block, multimap or mloc (default: from the data)",
     )
     shared.add_names(parser, "--axes", "keys to cluster by, main sort key first")
     parser.add_argument("--page-size", metavar="SIZE", help="default: chosen from the data")
@@ -30,8 +34,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--append", action="store_true", help="add to an existing target")
     group = parser.add_argument_group("arrays")
     group.add_argument("--block-shape", type=_sides, metavar="A,B", help="default: from the shape")
-    group.add_argument("--order", help="hilbert (the default), z or row-major")
-    group.add_argument("--codec", help="zstd or zlib (default: none)")
+    group.add_argument(
+        "--order",
+        help="hilbert (the default), z or row-major; for mloc, such as VMS (the default) or SVM",
+    )
+    group.add_argument(
+        "--codec",
+        help="zstd, zlib, isobar, isabela, zfp or none (default: zstd for mloc, else none)",
+    )
+    group.add_argument("--bins", type=int, metavar="N", help="for mloc (default: 100)")
+    group.add_argument("--error", type=float, help="for mloc: a relative error, such as 0.001")
+    group.add_argument("--levels", type=int, metavar="N", help="for mloc: the coarsest resolution")
+    group.add_argument("--chunk-shape", type=_sides, metavar="A,B", help="for mloc: powers of two")
+    group.add_argument(
+        "--subfiles", action="store_const", const=True, help="for mloc: files for each bin"
+    )
+    group.add_argument("--stripe-size", metavar="SIZE", help="of the subfiles (default: 1MiB)")
     group.add_argument("--geometry", help="for multimap: a preset or a TOML file")
     group.add_argument("--mapping", help="for multimap: multimap, naive, z or hilbert")
     group.add_argument("--primary", metavar="DIM", help="for multimap: the dimension that streams")
@@ -43,9 +61,12 @@ def run(options: argparse.Namespace) -> None:
     started = time.perf_counter()
     *sources, target = options.paths
     if not sources:
-        sources, target = [target], f"{Path(target.removesuffix('.gz')).stem}.plop"
+        suffix = options.type if options.type in ("grid", "block", "multimap", "mloc") else "plop"
+        sources, target = [target], f"{Path(target.removesuffix('.gz')).stem}.{suffix}"
     elif options.overwrite and not options.append:
         _check_not_a_source(target)
+    layout = {name: value for name in _LAYOUT if (value := getattr(options, name)) is not None}
+    layout |= {"codec": None} if options.codec == "none" else {}
     with progress_bar() as progress:
         file = elfs.convert(
             sources,
@@ -57,11 +78,7 @@ def run(options: argparse.Namespace) -> None:
             append=options.append,
             progress=progress,
             on_advice=_announce,
-            **{
-                name: value
-                for name in ("block_shape", "order", "codec", "geometry", "mapping", "primary")
-                if (value := getattr(options, name))
-            },
+            **layout,
             **shared.resources(options),
             **shared.reading(options),
         )
@@ -69,7 +86,7 @@ def run(options: argparse.Namespace) -> None:
         print(
             printable(
                 f"{file.path}: {file.type_name}, {file.summary()}; "
-                f"{format_size(file.container.size)} in {time.perf_counter() - started:.1f} s"
+                f"{format_size(file.stored_size())} in {time.perf_counter() - started:.1f} s"
             )
         )
 

@@ -9,8 +9,6 @@ from elfs.cli.output import print_json
 from elfs.cli.terminal import print_table, printable
 from elfs.resources import format_size
 
-_SIZES = ("record_size", "page_size", "storage_used", "storage_required")
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file")
@@ -41,12 +39,18 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _figure(name: str, value: Any) -> str:
-    if name in _SIZES:
+    if name.endswith(("_size", "_used", "_required")) and value is not None:
         return format_size(value)
     if name.endswith("utilization"):
         return f"{value:.1%}"
     if isinstance(value, dict):
         return ", ".join(f"{key} {_figure('', one)}" for key, one in value.items())
-    if isinstance(value, int | float):
-        return f"{value:,}" if isinstance(value, int) else f"{value:,.2f}"
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return (
+            f"{value:,}"
+            if isinstance(value, int)
+            else f"{value:,.2f}"
+            if value > 0.1
+            else f"{value:.2g}"
+        )
     return str(value)

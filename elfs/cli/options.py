@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 import elfs
+from elfs.cli.terminal import say
 from elfs.conditions import parse_condition
 
 _READING = ("hdu", "variable", "exclude", "encoding", "delimiter", "decimal", "date_format")
@@ -71,6 +72,14 @@ def add_window(parser: argparse.ArgumentParser) -> None:
         help="keep every Nth record or index",
     )
     parser.add_argument("--limit", type=int, metavar="N", help="stop after N records")
+    parser.add_argument("--precision", type=int, metavar="BYTES", help="of each value, for mloc")
+    parser.add_argument(
+        "--resolution",
+        type=int,
+        default=0,
+        metavar="LEVEL",
+        help="for mloc: every 2^LEVEL-th index",
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace an existing output")
     add_resources(parser)
 
@@ -92,4 +101,6 @@ def window(file: "elfs.File", options: argparse.Namespace) -> "elfs.QueryWindow"
     for step in options.step:
         dim, _, count = step.rpartition("=")
         chosen.step(int(count) if count.isdecimal() else count, dim or None)
+    if chosen.precision(options.precision).resolution(options.resolution).error_bound:
+        say(f"values are within a relative error of {chosen.error_bound:.3g}")
     return chosen.limit(options.limit)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -16,6 +16,13 @@ from elfs.errors import ArgumentError
 from elfs.records.layout import MOST_DIMENSIONS, MOST_FIELDS
 
 LONE_VARIABLE = "value"
+
+
+class Unwritten(NamedTuple):
+    """A variable with no values yet."""
+
+    shape: tuple[int, ...]
+    dtype: Any
 
 
 @attrs.frozen
@@ -93,7 +100,9 @@ class ArraySource:
 
     def read(self, name: str, box: Sequence[slice]) -> Array:
         """Part of a variable. Masked floats become NaN."""
-        values = self.variables[name][tuple(box)]
+        if isinstance(variable := self.variables[name], Unwritten):
+            return np.zeros([part.stop - part.start for part in box], variable.dtype)
+        values = variable[tuple(box)]
         if np.any(getattr(values, "mask", False)) and isinstance(values, np.ndarray):
             if values.dtype.kind not in "fc":
                 raise ArgumentError(

@@ -16,6 +16,9 @@ class Device(ABC):
     path = ""
     """Where the file is on this machine, if it is."""
 
+    folder: str | None = None
+    """Where temporary files go while it is written, or None for the system's choice."""
+
     geometry: Geometry = Geometry()
     clock = 0.0
     """The modelled seconds that its requests have taken, if it is simulated."""
@@ -46,6 +49,12 @@ class Device(ABC):
     @abstractmethod
     def truncate(self, size: int) -> None:
         """Drop the bytes from `size` on."""
+
+    def beside(self, suffix: str) -> "Device":
+        """The file whose name is this one's with a suffix, for reading."""
+        from elfs.devices.local import LocalDevice
+
+        return LocalDevice.open((self.path or self.name) + suffix)
 
     def lock_for_writing(self) -> None:  # noqa: B027
         """Become the one writer, until closed, or raise LockedFileError."""

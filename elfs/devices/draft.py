@@ -27,6 +27,9 @@ class Draft(LocalDevice):
         self._overwrite = overwrite
         self.folder = os.path.dirname(self._target)
         self._hidden = os.path.join(self.folder, f".elfs-{os.urandom(8).hex()}.part")
+        self.is_published = False
+        self.held = contextlib.ExitStack()
+        """Whatever is entered here is left when the draft is closed."""
         check_target(self.name, self._overwrite)
         try:
             super().__init__(self._open_unnamed() or self._open_hidden(), self.name)
@@ -63,6 +66,7 @@ class Draft(LocalDevice):
             folder = os.open(self.folder, os.O_RDONLY)
             try:
                 self._take_name(folder)
+                self.is_published = True
                 with contextlib.suppress(OSError):  # Not every file system syncs folders.
                     os.fsync(folder)
             finally:
@@ -72,6 +76,7 @@ class Draft(LocalDevice):
 
     def close(self) -> None:
         super().close()
+        self.held.close()
         with contextlib.suppress(OSError):
             os.unlink(self._hidden)
 

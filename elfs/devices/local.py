@@ -55,17 +55,19 @@ class LocalDevice(Device):
         self.path = os.path.realpath(name)
         self._descriptor = descriptor
         self._close = weakref.finalize(self, os.close, descriptor)
-        described = os.path.join(os.path.dirname(self.path), GEOMETRY_FILE)
+        self.folder: str = os.path.dirname(self.path)
+        described = os.path.join(self.folder, GEOMETRY_FILE)
         if os.path.isfile(described):
             self.geometry = Geometry.load(described)
 
     @classmethod
-    def open(cls, path: Path, writable: bool = False) -> Self:
-        """An existing file."""
+    def open(cls, path: Path, writable: bool = False, create: bool = False) -> Self:
+        """An existing file, or with `create` perhaps a new one."""
         name = path_name(path)
+        flags = (os.O_RDWR if writable else os.O_RDONLY) | os.O_CREAT * create
         try:
             # Without O_NONBLOCK, opening a named pipe would wait for its writer.
-            descriptor = os.open(name, (os.O_RDWR if writable else os.O_RDONLY) | os.O_NONBLOCK)
+            descriptor = os.open(name, flags | os.O_NONBLOCK, 0o666)
         except OSError as error:
             raise device_error(error, name) from None
         device = cls(descriptor, name)

@@ -31,6 +31,21 @@ def lock_for_writing(descriptor: int) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
+def share(descriptor: int) -> None:
+    """Mark a file or folder as in use, until the descriptor is closed."""
+    with suppress(OSError):
+        fcntl.flock(descriptor, fcntl.LOCK_SH)
+
+
+def is_unused(descriptor: int) -> bool:
+    """Whether no other handle shares it. If so, none can until this one is closed."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
+
+
 def pin(descriptor: int, generation: int) -> None:
     """Hold `generation` and all later ones. A file system without locks can still be read."""
     if _HAS_HANDLE_LOCKS:

@@ -8,23 +8,7 @@ import numpy as np
 
 from elfs.arrays import Array
 from elfs.kernels import reference
-from elfs.kernels.reference import checksum
-
-__all__ = [
-    "checksum",
-    "checksum_ranges",
-    "copy_boxes",
-    "copy_ranges",
-    "copy_rows",
-    "cover_box",
-    "is_native",
-    "locate",
-    "merge_ranges",
-    "narrow",
-    "read_ranges",
-    "sort_rows",
-    "take_rows",
-]
+from elfs.kernels.reference import checksum as checksum
 
 _backend: ModuleType
 try:
@@ -56,6 +40,11 @@ def merge_ranges(sources: Array, targets: Array, lengths: Array) -> Array:
 def copy_ranges(source: Array, target: Array, ranges: Array) -> None:
     """Copy ranges between two byte buffers."""
     _backend.copy_ranges(source, target, ranges)
+
+
+def fill_ranges(target: Array, values: Array, places: Array, lengths: Array) -> None:
+    """Fill ranges of a byte buffer, each with the low byte of its value."""
+    _backend.fill_ranges(target, np.stack([values, places, lengths], 1).ravel())
 
 
 def read_ranges(descriptor: int, target: Array, ranges: Array) -> int:
@@ -115,3 +104,52 @@ def sort_rows(rows: Array, key: Array, descending: bool, spare: Array) -> bool:
     """Sort `rows` in place by `key[rows]`, stably and with NaN last; return whether any moved."""
     backend = _backend if key.dtype in _NATIVE_KEYS else reference
     return bool(backend.sort_rows(rows, key, key.dtype.kind, descending, spare))
+
+
+def bin_numbers(keys: Array, edges: Array) -> Array:
+    """How many of the ascending edges each unsigned key has reached."""
+    labels = np.empty(len(keys), np.uint16)
+    _backend.bin_numbers(keys, edges.astype(np.uint64), labels)
+    return labels
+
+
+def order_labels(rows: Array, absent: int) -> tuple[Array, Array, Array]:
+    """Sort each row's flat indices by label. Also count each row's, and find the last's ends."""
+    codes, counts, ends = (np.empty(size, np.int64) for size in (rows.size, len(rows), absent))
+    return codes[: _backend.order_labels(rows.ravel(), codes, counts, ends)], counts, ends
+
+
+def encode_gaps(codes: Array, counts: Array, bits: int) -> tuple[Array, Array]:
+    """The index of each group of codes, end to end, and their lengths."""
+    out, lengths = np.empty(5 * len(codes), np.uint8), np.empty(len(counts), np.int64)
+    return out[: _backend.encode_gaps(codes, counts, bits, out, lengths)], lengths
+
+
+def place_points(
+    index: Array, groups: Array, region: Sequence[Array], places: Array, picks: Array
+) -> int:
+    """Decode indexes to the places and the ordinals of the points in a region; count them."""
+    return int(_backend.place_points(index, groups.ravel(), *region, places, picks))
+
+
+def split_planes(keys: Array) -> Array:
+    """The bytes of unsigned integers, with a row for each significance, the highest first."""
+    planes = np.empty((keys.itemsize, len(keys)), np.uint8)
+    _backend.split_planes(keys, planes.ravel())
+    return planes
+
+
+def join_planes(
+    planes: Array, picks: Array, flips: tuple[int, int], out: Array, places: Array | None
+) -> None:
+    """Put picked columns of the leading planes together, in `out` in turn or at `places`."""
+    _backend.join_planes(planes.ravel(), len(planes), picks, *flips, out, places)
+
+
+def sift_planes(
+    planes: Array, width: int, bounds: Array, points: Sequence[Array], passed: Sequence[Array]
+) -> tuple[int, int]:
+    """Judge points by their leading planes; count those that passed, and those still open."""
+    counts = np.zeros(2, np.int64)
+    _backend.sift_planes(planes.ravel(), len(planes), width, bounds, *points, *passed, counts)
+    return counts.item(0), counts.item(1)

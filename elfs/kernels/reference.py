@@ -10,6 +10,13 @@ import numpy as np
 import xxhash
 
 from elfs.arrays import Array
+from elfs.kernels.reference_points import bin_numbers as bin_numbers
+from elfs.kernels.reference_points import encode_gaps as encode_gaps
+from elfs.kernels.reference_points import join_planes as join_planes
+from elfs.kernels.reference_points import order_labels as order_labels
+from elfs.kernels.reference_points import place_points as place_points
+from elfs.kernels.reference_points import sift_planes as sift_planes
+from elfs.kernels.reference_points import split_planes as split_planes
 
 SHORTEST_HASHED = 256
 
@@ -44,6 +51,12 @@ def copy_ranges(source: Array, target: Array, ranges: Array) -> None:
     origin, into = source.data, target.data
     for start, place, length in ranges.reshape(-1, 3).tolist():
         into[place : place + length] = origin[start : start + length]
+
+
+def fill_ranges(target: Array, ranges: Array) -> None:
+    """Fill ranges of a byte buffer, each with the low byte of its source."""
+    for value, place, length in ranges.reshape(-1, 3).tolist():
+        target[place : place + length] = value & 255
 
 
 def read_ranges(descriptor: int, target: Array, ranges: Array) -> int:

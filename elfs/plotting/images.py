@@ -45,7 +45,7 @@ def draw_values(
         kept = {
             d: Intervals.of_values(i[part]) for d, i, part in zip(file.dims, box, tile, strict=True)
         }
-        piece = Selection({**selection.conditions, **kept}, (name,), (), {})
+        piece = Selection({**selection.conditions, **kept}, (name,), (), {}, selection.precision)
         values = file.read_dense(piece, Tally(), False)
         numbers = np.asarray(np.abs(values) if values.dtype.kind == "c" else values, float)
         is_shown = np.isfinite(numbers) & ~getattr(values, "mask", np.False_)

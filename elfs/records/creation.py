@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from elfs.arrays import DType, names_of
-from elfs.devices import Path
 from elfs.devices.draft import Draft
 from elfs.domains import is_ordered
 from elfs.errors import ArgumentError
@@ -42,16 +41,12 @@ class Recipe(NamedTuple):
     """Plain values for the placement's `fit`, which compaction uses again."""
 
 
-def create_file(
-    file_type: type[RecordFile], path: Path, records: Any, recipe: Recipe, overwrite: bool
-) -> None:
-    """Write records to a file that appears whole or not at all."""
-    with (
-        Draft(path, overwrite) as draft,
-        closing(source_of(records, draft.folder, recipe.resources)) as source,
-    ):
-        fill(draft, file_type.type_for(source.dtype), source, recipe).commit(sync=False)
-        draft.publish()
+def from_records(
+    file_type: type[RecordFile], records: Any, recipe: Recipe, draft: Draft
+) -> ContainerWriter:
+    """Write a structured array, an iterable of them or a source, all but the commit."""
+    with closing(source_of(records, draft.folder, recipe.resources)) as source:
+        return fill(draft, file_type.type_for(source.dtype), source, recipe)
 
 
 def fill(

@@ -58,6 +58,11 @@ class EditableTable(Table):
         self._unread = leaves - int(np.count_nonzero(self._loaded))
         self._dirty.update(range(known, leaves))
 
+    def extend(self, rows: Array) -> None:
+        """Add rows at the end."""
+        self.resize(len(self) + len(rows))
+        self._rows[len(self) - len(rows) :] = rows
+
     def assign(self, content: Array) -> None:
         """Make the table's bytes equal to `content`."""
         self.resize(len(content) // self.dtype.itemsize)

@@ -1,11 +1,13 @@
 """Numbered pages of data, read through the cache."""
 
 from collections.abc import Iterator
+from time import perf_counter
 
 import attrs
 
 from elfs import kernels
 from elfs.arrays import Array, starts_of
+from elfs.devices import Device
 from elfs.geometry import Timer
 from elfs.storage.cache import PageCache
 from elfs.storage.container import Container
@@ -21,6 +23,10 @@ class Tally:
     bytes_read: int = 0
     cache_hits: int = 0
     modelled_seconds: float = 0
+    io_seconds: float = 0
+    decompression_seconds: float = 0
+    working_seconds: float = 0
+    """All the time that threads spent on the work, the two above included."""
 
     def add(self, other: "Tally") -> None:
         """Count `other` in as well."""
@@ -29,13 +35,19 @@ class Tally:
         self.bytes_read += other.bytes_read
         self.cache_hits += other.cache_hits
         self.modelled_seconds += other.modelled_seconds
+        self.io_seconds += other.io_seconds
+        self.decompression_seconds += other.decompression_seconds
+        self.working_seconds += other.working_seconds
 
 
 class PageSet:
     """Pages whose pointers fill one table. Their lengths are the caller's knowledge."""
 
-    def __init__(self, container: Container, name: str, cache: PageCache) -> None:
-        self._device = container.device
+    def __init__(
+        self, container: Container, name: str, cache: PageCache, device: Device | None = None
+    ) -> None:
+        """The pages are on the container's device, unless another is given."""
+        self._device = device or container.device
         self._name = name
         self._pointers = container.table(name, POINTER)
         self._cache = cache
@@ -44,7 +56,7 @@ class PageSet:
         self, pages: Array, lengths: Array, places: Array, target: Array, tally: Tally, keep: bool
     ) -> None:
         """Put checked pages at their places in `target`, and in the cache too if `keep`."""
-        owner = self._name, self._cache.epoch
+        owner, began = (self._name, self._cache.epoch), perf_counter()
         if self._cache.holds_any(owner):
             missed = ~self._cache.fetch(owner, pages, lengths, places, target)
             pages, lengths, places = pages[missed], lengths[missed], places[missed]
@@ -59,6 +71,7 @@ class PageSet:
             lambda index: self._describe(pages[index]),
         )
         tally.modelled_seconds += self._device.clock - started
+        tally.io_seconds += perf_counter() - began
         tally.reads += reads
         tally.bytes_read += size
         if keep:

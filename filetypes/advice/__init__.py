@@ -31,8 +31,10 @@ from elfs.resources import (
     progress_or_none,
 )
 from elfs.selection import Selection
-from filetypes.advice.arrays import ArrayAdvice, advise_on_array, prediction_lines
+from filetypes.advice.arrays import ArrayAdvice, advise_on_array
 from filetypes.advice.model import Conditions, Model
+from filetypes.advice.orders import OrderAdvice
+from filetypes.advice.predictions import prediction_lines
 from filetypes.advice.sample import Sample
 from filetypes.formats.opening import is_path, listed, open_sources
 from filetypes.grid.file import GridFile
@@ -42,6 +44,7 @@ from filetypes.plop.file import PLOPFile
 Query = str | Mapping[str, Any]
 """Conditions joined by "&", as in "x=0:1 & y=5"; or keys with values, lists or slices."""
 
+_RECORD_TYPES: dict[str, type[RecordFile]] = {"plop": PLOPFile, "grid": GridFile}
 _MOST_AXES, _MOST_CANDIDATE_KEYS = 4, 6
 _RELATED = 0.3
 _PLOP_BONUS = 1.25  # PLOP files build faster and stream sorts, so a grid must do clearly better.
@@ -90,11 +93,12 @@ def advise(
     source: Any,
     queries: Sequence[Query] = (),
     *,
+    type: str | None = None,
     memory: Size = DEFAULT_MEMORY,
     threads: int | None = None,
     progress: Progress | None = None,
     **reading: Any,
-) -> Advice | ArrayAdvice:
+) -> Advice | ArrayAdvice | OrderAdvice:
     """Recommend a layout from a sample of a source, with `convert`'s options for reading it.
 
     Without queries, the axes are guessed from the names and values of the fields.
@@ -110,11 +114,14 @@ def advise(
     several = [queries] if isinstance(queries, str | Mapping) else queries
     with options.held:
         found = open_sources(sources, options)
-        advice: Advice | ArrayAdvice
+        advice: Advice | ArrayAdvice | OrderAdvice
+        types = ("block", "mloc") if isinstance(found, ArraySource) else tuple(_RECORD_TYPES)
+        if type not in (None, *types):
+            raise ArgumentError(f"for this source the type is {' or '.join(types)}, not {type!r}")
         if isinstance(found, ArraySource):
-            advice = advise_on_array(found, several, _selection)
+            advice = advise_on_array(found, several, _selection, type)
         else:
-            advice = advise_on(found, several, options)
+            advice = advise_on(found, several, options, _RECORD_TYPES.get(type or ""))
     if not all(map(is_path, sources)):
         return advice
     target = f"{os.path.basename(os.path.normpath(sources[0])).partition('.')[0]}.{advice.type}"
@@ -214,10 +221,17 @@ def advise_on(
 
 
 def _selection(file: File, query: Query) -> Selection:
-    if isinstance(query, str):
-        calls = [call for part in query.split("&") for call in parse_condition(file, part.strip())]
-    else:
-        calls = [(k, v.start, v.stop) if isinstance(v, slice) else (k, v) for k, v in query.items()]
+    """Besides conditions, a query may name a `precision`, unless a key is called that."""
+    terms: list[Any] = query.split("&") if isinstance(query, str) else list(query.items())
+    calls, precision = [], None
+    for term in terms:
+        name, value = term.strip().partition("=")[::2] if isinstance(term, str) else term
+        if name == "precision" and name not in file.fields and str(value).isdecimal():
+            precision = int(value)
+        elif isinstance(term, str):
+            calls += parse_condition(file, term.strip())
+        else:
+            calls.append((name, value.start, value.stop) if isinstance(value, slice) else term)
     pairs: dict[str, list[Any]] = {}
     for name, *values in calls:
         key = file.key(name)
@@ -225,7 +239,7 @@ def _selection(file: File, query: Query) -> Selection:
             key.among(*values) if len(values) == 1 else key.between(*values)
         )
     allowed = {name: Intervals.union(found) for name, found in pairs.items()}
-    return Selection(allowed, None, (), {})
+    return Selection(allowed, None, (), {}, precision)
 
 
 def _is_range(allowed: Intervals | None) -> bool:

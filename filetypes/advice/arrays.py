@@ -8,9 +8,10 @@ from typing import Any
 
 import attrs
 
-from elfs.dense.sources import ArraySource
-from elfs.resources import format_size
-from filetypes.blockpartition.creation import Recipe, Unwritten, block_shape_for
+from elfs.dense.sources import ArraySource, Unwritten
+from filetypes.advice.orders import OrderAdvice, advise_on_order
+from filetypes.advice.predictions import prediction_lines
+from filetypes.blockpartition.creation import Recipe, block_shape_for
 from filetypes.blockpartition.file import BlockPartitionFile
 
 
@@ -34,23 +35,21 @@ class ArrayAdvice:
         return "\n".join([f"Type block, blocks of {self.block_shape}.", *prediction_lines(self)])
 
 
-def prediction_lines(advice: Any) -> list[str]:
-    """What each query would read, and then the command."""
-    lines = [
-        f"{query}: reads about {format_size(size)} of {format_size(advice.total_bytes)}"
-        for query, size in advice.predicted_bytes.items()
-    ]
-    return [*lines, advice.command] if advice.command else lines
-
-
-def advise_on_array(source: ArraySource, queries: Sequence[Any], selection_of: Any) -> ArrayAdvice:
-    """Needs no values: an empty file of the same shape reads the queries' keys."""
+def advise_on_array(
+    source: ArraySource, queries: Sequence[Any], selection_of: Any, wanted: str | None
+) -> ArrayAdvice | OrderAdvice:
+    """Queries on values call for an MLOCFile. An empty file of the same shape reads their keys."""
     shape, _, types, _ = source.checked()
     empty = {name: Unwritten(shape, dtype) for name, dtype in types.items()}
     with tempfile.TemporaryDirectory() as folder:
         hollow = attrs.evolve(source, variables=empty, attachments={})
         with BlockPartitionFile.from_array(os.path.join(folder, "empty"), hollow) as file:
-            boxes = [file.box_of(selection_of(file, query)) for query in queries]
+            selections = [selection_of(file, query) for query in queries]
+            on_values = any(one.precision or types.keys() & one.conditions for one in selections)
+            can_bin = all(dtype.kind != "c" for dtype in types.values())
+            if wanted == "mloc" or (wanted is None and on_values and can_bin):
+                return advise_on_order(source, file, list(map(str, queries)), selections)
+            boxes = [file.box_of(selection) for selection in selections]
             block_size = file.container.device.geometry.page_unit
     patterns = [[max(1, len(indices)) for indices in box] for box in boxes]
     sides = block_shape_for(source, Recipe(None, patterns, None, "hilbert", None, 0), block_size)

@@ -8,13 +8,14 @@ import numpy as np
 
 from elfs.array_file import ArrayFile
 from elfs.curves import curve_order
-from elfs.dense.sources import ArraySource
+from elfs.dense.creation import described
+from elfs.dense.sources import ArraySource, Unwritten
 from elfs.devices.draft import Draft
 from elfs.errors import ArgumentError
 from elfs.records.casting import cast
 from elfs.records.layout import LARGEST_RECORD
 from elfs.resources import Progress, Resources, Size, parse_size, progress_or_none
-from elfs.storage.codecs import codec_named, codec_names
+from elfs.storage.codecs import chosen_codec
 from elfs.storage.extents import POINTER
 from elfs.storage.pages import Tally
 from elfs.storage.writer import ContainerWriter
@@ -26,13 +27,6 @@ if TYPE_CHECKING:
     from filetypes.blockpartition.file import BlockPartitionFile
 
 _MOST_BLOCKS = 1 << 24
-
-
-class Unwritten(NamedTuple):
-    """A variable with no values yet."""
-
-    shape: tuple[int, ...]
-    dtype: Any
 
 
 class Recipe(NamedTuple):
@@ -66,26 +60,20 @@ def block_shape_for(source: ArraySource, recipe: Recipe, device_block: int) -> t
 
 
 def fill(
-    draft: Draft,
+    writer: ContainerWriter,
     file_type: "type[BlockPartitionFile]",
     source: ArraySource,
     recipe: Recipe,
     resources: Resources,
-    progress: Progress | None,
-    state: Mapping[str, Any] | None = None,
-) -> ContainerWriter:
-    """Write all but the commit. `state` is a subclass's own."""
-    codec = None if recipe.codec is None else codec_named(recipe.codec)
-    if recipe.codec is not None and codec is None:
-        raise ArgumentError(f"the codec must be one of {codec_names()}, not {recipe.codec!r}")
-    sides = block_shape_for(source, recipe, draft.geometry.page_unit)
+    progress: Progress,
+) -> None:
+    """Write the blocks of a new file."""
+    codec = chosen_codec(recipe.codec)
+    sides = block_shape_for(source, recipe, writer.device.geometry.page_unit)
     shape, _, types, _ = source.checked()
     given = recipe.fill_value
     given = given if isinstance(given, dict) else dict.fromkeys(types, given)
     fills = {name: np.array(cast(given.get(name, 0), name, one, 1)) for name, one in types.items()}
-    writer = ContainerWriter(draft, file_type.type_name)
-    writer.state |= state or {}
-    file_type.describe_source(writer, source)
     room = [-(-length // side) for length, side in zip(shape, sides, strict=True)]
     writer.state["blocks"] = {
         "shape": sides,
@@ -94,16 +82,13 @@ def fill(
         "codec": recipe.codec,
     }
     writer.state["blocks"]["fills"] = {name: value.tobytes().hex() for name, value in fills.items()}
-    loader = Loader(
-        writer, source, sides, recipe.order, codec, resources, progress_or_none(progress)
-    )
+    loader = Loader(writer, source, sides, recipe.order, codec, resources, progress)
     for name, dtype in types.items():
         if isinstance(source.variables[name], Unwritten):
             for table, row in zip(table_names(name), (POINTER, summary_type(dtype)), strict=True):
                 writer.write_sparse_table(table, row, np.zeros(math.prod(room), row))
         else:
-            loader.load(name, fills[name], draft.folder, file_type.place_blocks)
-    return writer
+            loader.load(name, fills[name], writer.device.folder, file_type.place_blocks)
 
 
 def compacted(
@@ -115,12 +100,7 @@ def compacted(
 ) -> ContainerWriter:
     """Copy the written blocks as they are stored, in the order of the file's curve."""
     old, report = file.container, progress_or_none(progress)
-    writer = ContainerWriter(draft, file.type_name)
-    attachments = {name: old.chunks(name) for name in old.attachments()}
-    variables = {name: Unwritten(file.shape, dtype) for name, dtype in file.variables.items()}
-    file.describe_source(
-        writer, ArraySource(variables, file.dims, file.coords, file.header, None, attachments)
-    )
+    writer = described(draft, file.type_name, file.as_source())
     writer.state["blocks"] = old.state["blocks"]
     order = curve_order(room, old.state["blocks"]["order"])
     for name, store in stores.items():

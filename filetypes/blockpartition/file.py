@@ -2,29 +2,28 @@
 
 import math
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from elfs.array_file import ArrayFile
-from elfs.arrays import Array, names_of
+from elfs.arrays import Array
+from elfs.dense.cover import Cover
 from elfs.dense.indexing import Box
-from elfs.dense.sources import LONE_VARIABLE, ArraySource, tiles
-from elfs.devices import Path
-from elfs.errors import ArgumentError, FormatError, IndexingError
-from elfs.formats import ReadOptions
+from elfs.dense.sources import ArraySource, tiles
+from elfs.errors import ArgumentError, IndexingError
 from elfs.parallel import map_all
-from elfs.records.layout import LARGEST_RECORD, subset
-from elfs.resources import DEFAULT_MEMORY, KIB, Progress, Resources, Size, no_progress, whole_number
-from elfs.scan import Scan, changed_meanwhile
+from elfs.records.layout import LARGEST_RECORD
+from elfs.resources import KIB, Progress, Resources, Size, whole_number
+from elfs.scan import Scan
 from elfs.selection import Selection
-from elfs.storage.codecs import codec_named
+from elfs.storage.codecs import stored_codec
 from elfs.storage.container import Container
 from elfs.storage.pages import Tally
 from filetypes.blockpartition.bands import BandCache, ReadLines, lines
-from filetypes.blockpartition.cover import Cover
 from filetypes.blockpartition.scan import BlockScan
 from filetypes.blockpartition.shapes import Pattern
 from filetypes.blockpartition.store import BlockStore
@@ -45,11 +44,7 @@ class BlockPartitionFile(ArrayFile):
         state = container.state["blocks"]
         self.block_shape: tuple[int, ...] = tuple(whole_number(n, "a side") for n in state["shape"])
         self._room = [whole_number(length, "a count", 0) for length in state["room"]]
-        codec = state["codec"] and codec_named(state["codec"])
-        if state["codec"] and not codec:
-            raise FormatError(
-                f"{self.path} needs the codec {state['codec']!r}; import the module that defines it"
-            )
+        codec = stored_codec(state["codec"], self.path)
         self._stores = {}
         for name, dtype in self.variables.items():
             fill = np.frombuffer(bytes.fromhex(state["fills"][name]), dtype).reshape(1)
@@ -64,54 +59,27 @@ class BlockPartitionFile(ArrayFile):
         self._bands = BandCache(), BandCache()
 
     @classmethod
-    def from_array(
+    def lay_out(
         cls,
-        path: Path,
-        array: Any,
-        dims: Sequence[str] | None = None,
+        writer: "ContainerWriter",
+        source: ArraySource,
+        resources: Resources,
+        progress: Progress,
         *,
-        coords: Mapping[str, Any] | None = None,
-        header: Mapping[str, Any] | None = None,
         block_shape: Sequence[int] | None = None,
         access: Sequence[Pattern] = (),
         page_size: Size | None = None,
         order: str = "hilbert",
         codec: str | None = None,
         fill_value: Any = 0,
-        memory: Size = DEFAULT_MEMORY,
-        threads: int | None = None,
-        overwrite: bool = False,
-        progress: Progress | None = None,
-    ) -> Self:
-        """Write an array, or a mapping of names to arrays of one shape; return the file open.
-
-        An array is anything with a shape and dtype that can be sliced, and is read piece by piece.
-        `access` lists the extents of typical reads, such as `{"y": 1, "x": 1}` for a spectrum,
+    ) -> None:
+        """`access` lists the extents of typical reads, such as `{"y": 1, "x": 1}` for a spectrum,
         to which the blocks are fitted. `order` is "hilbert", "z" or "row-major".
         """
-        from elfs.devices.draft import Draft
         from filetypes.blockpartition.creation import Recipe, fill
 
-        source = cls.source_for(array, dims, coords, header)
         recipe = Recipe(block_shape, access, page_size, order, codec, fill_value)
-        with Draft(path, overwrite) as draft:
-            fill(draft, cls, source, recipe, Resources.of(memory, threads), progress).commit(
-                sync=False
-            )
-            draft.publish()
-        return cls._open_created(path, memory, threads)
-
-    @staticmethod
-    def source_for(array: Any, dims: Any, coords: Any, header: Any) -> ArraySource:
-        """What `from_array`'s first arguments describe."""
-        from elfs.storage.writer import header_values
-
-        if hasattr(array, "coords") and hasattr(array, "attrs"):
-            from filetypes.formats.hierarchies import dataset_source
-
-            options = ReadOptions(Resources.of(DEFAULT_MEMORY, 1), no_progress)
-            array = dataset_source(array, options, "the data")
-        return ArraySource.of(array).described(dims, coords or {}, header_values(header))
+        fill(writer, cls, source, recipe, resources, progress)
 
     @classmethod
     def place_blocks(cls, writer: "ContainerWriter", ranks: Array, size: int) -> Array:
@@ -121,29 +89,6 @@ class BlockPartitionFile(ArrayFile):
     def request_order(self, store: BlockStore, pages: Array) -> Array:
         """The order in which to read some blocks."""
         return store.pages.offsets(pages).argsort()
-
-    @classmethod
-    def create(
-        cls,
-        path: Path,
-        shape: Sequence[int],
-        dtype: Any = float,
-        dims: Sequence[str] | None = None,
-        **options: Any,
-    ) -> Self:
-        """Write an array of `fill_value`, which takes no space; return it open for writing.
-
-        `dtype` may be a mapping from the names of variables. Takes `from_array`'s options.
-        """
-        from filetypes.blockpartition.creation import Unwritten
-
-        lengths = tuple(whole_number(n, "a length", 0) for n in np.atleast_1d(shape).tolist())
-        types = dtype if isinstance(dtype, Mapping) else {LONE_VARIABLE: dtype}
-        file = cls.from_array(
-            path, {n: Unwritten(lengths, t) for n, t in types.items()}, dims, **options
-        )
-        file.writer()
-        return file
 
     def compact(self, *, progress: Progress | None = None) -> None:
         """Commit, by replacing the file with one that has its blocks in order and no free space."""
@@ -228,52 +173,45 @@ class BlockPartitionFile(ArrayFile):
     def _gather(self, store: BlockStore, box: Box, out: Array, tally: Tally, reuse: bool) -> None:
         if not out.size:
             return
-        epoch, room = self._cache.epoch, self._cache.capacity * reuse // store.block_bytes
+        check_unchanged, room = self.guard(), self._cache.capacity * reuse // store.block_bytes
         try:
             cover = Cover(box, self.block_shape, self._room)
-            copier, order = cover.copier(out), self.request_order(store, cover.pages)
+            order = self.request_order(store, cover.pages)
             step = max(1, min(_TASK_BYTES, self.resources.batch_bytes) // store.block_bytes)
-
             is_direct = cover.lies_end_to_end(out) and bool((np.diff(order) == 1).all())
+            copier = None if is_direct else cover.copier(out)
 
             def gather_some(first: int) -> Tally:
-                chosen, own = order[first : first + step], Tally()
+                chosen, own, started = order[first : first + step], Tally(), perf_counter()
                 pages, keep = cover.pages[chosen], first + len(chosen) <= room
-                if is_direct:
+                if copier is None:
                     store.read(pages, own, keep, out.reshape(len(order), -1)[first : first + step])
                 else:
                     copier.out_of(store.read(pages, own, keep), chosen)
+                own.working_seconds = perf_counter() - started
                 return own
 
             for own in map_all(gather_some, range(0, len(order), step), self.resources.threads):
                 tally.add(own)
         finally:
-            self._check_unchanged(self._cache, epoch)
-
-    def _check_unchanged(self, cache: object, epoch: int) -> None:
-        if self.closed:
-            self.check_open()
-        if (self._cache, self._cache.epoch) != (cache, epoch):
-            raise changed_meanwhile() from None
+            check_unchanged()
 
     def scan(self, selection: Selection, reuse: bool) -> Scan:
         with self._lock:
             self.check_open()
             self._store_changes()
-            box, wanted = self.box_of(selection), selection.columns
+            box = self.box_of(selection)
             return BlockScan(
                 self._stores,
-                self.dims,
+                self.dimensions,
                 box,
                 Cover(box, self.block_shape, self._room),
                 self.block_shape,
                 selection,
-                subset(
-                    self.record_dtype, names_of(self.record_dtype) if wanted is None else wanted
-                ),
+                self.dtype_of(selection),
                 self._cache.capacity * reuse,
                 self.request_order,
-                partial(self._check_unchanged, self._cache, self._cache.epoch),
+                self.guard(),
             )
 
     def write_box(self, name: str, box: Box, values: Array) -> None:
@@ -322,12 +260,9 @@ class BlockPartitionFile(ArrayFile):
         super().end_scans()
         self._bands = BandCache(), BandCache()
 
-    def find_damage(self) -> Iterator[str]:
-        places = list(super().find_damage())
-        yield from places
-        if all(place.startswith("header slot") for place in places):  # Tables lead to the pages.
-            for store in self._stores.values():
-                yield from store.find_damage()
+    def find_data_damage(self) -> Iterator[str]:
+        for store in self._stores.values():
+            yield from store.find_damage()
 
     def page_offsets(self) -> Array:
         """Where in the file each block of the first variable lies, or 0 if it is unwritten."""

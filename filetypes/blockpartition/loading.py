@@ -9,6 +9,7 @@ import numpy as np
 from elfs import kernels
 from elfs.arrays import Array, starts_of
 from elfs.curves import curve_order
+from elfs.dense.cover import Cover
 from elfs.dense.sources import ArraySource, tiles
 from elfs.devices import Device, LocalDevice
 from elfs.parallel import map_waves
@@ -16,7 +17,6 @@ from elfs.resources import Progress, Resources
 from elfs.storage.codecs import Codec
 from elfs.storage.extents import POINTER, write_at
 from elfs.storage.writer import ContainerWriter
-from filetypes.blockpartition.cover import Cover
 from filetypes.blockpartition.store import encode, summary_type, table_names
 
 
@@ -46,7 +46,7 @@ class Loader:
         self,
         name: str,
         fill: Array,
-        folder: str,
+        folder: str | None,
         place: Callable[[ContainerWriter, Array, int], Array],
     ) -> None:
         """Store one variable. Compressed blocks wait in `folder` until all sizes are known."""

@@ -6,14 +6,15 @@ import numpy as np
 
 from elfs import kernels
 from elfs.arrays import Array, DType, names_of, running_total, spread
+from elfs.dense.cover import Cover, c_strides
 from elfs.dense.indexing import Box
+from elfs.dense.records import put_indices
 from elfs.domains import comparable
 from elfs.geometry import Timer
 from elfs.intervals import Intervals
 from elfs.scan import Scan
 from elfs.selection import Plan, Selection
 from elfs.storage.pages import Tally
-from filetypes.blockpartition.cover import Cover, c_strides
 from filetypes.blockpartition.store import BlockStore
 
 
@@ -23,7 +24,7 @@ class BlockScan(Scan):
     def __init__(
         self,
         stores: Mapping[str, BlockStore],
-        dims: Sequence[str],
+        dims: Mapping[str, int],
         box: Box,
         cover: Cover,
         block_shape: Sequence[int],
@@ -47,7 +48,7 @@ class BlockScan(Scan):
         chosen = chosen[request_order(next(iter(stores.values())), cover.pages[chosen])]
         ends = tied = None
         if selection.order and selection.order[0].field in dims and len(chosen):
-            along = cover.spans(chosen)[:, dims.index(selection.order[0].field)]
+            along = cover.spans(chosen)[:, list(dims).index(selection.order[0].field)]
             order = (along[:, 0] * (-1 if selection.order[0].descending else 1)).argsort(
                 kind="stable"
             )
@@ -73,12 +74,9 @@ class BlockScan(Scan):
                 is_filtered = not self.plan.inside[part].all()
                 cells, indices = self._matching(part, blocks) if is_filtered else self._all(part)
                 found = records[count : count + len(cells)]
-                for name in names_of(self.dtype):
-                    found[name] = (
-                        blocks[name].take(cells)
-                        if name in blocks
-                        else indices[self._dims.index(name)]
-                    )
+                for name in self._wanted:
+                    found[name] = blocks[name].take(cells)
+                put_indices(found, self._dims, indices)
                 count += len(cells)
         finally:
             self._check_unchanged()
@@ -156,15 +154,10 @@ class BlockScan(Scan):
 
 def _judge(store: BlockStore, pages: Array, allowed: Intervals) -> tuple[Array, Array]:
     """Which blocks can hold an allowed value, and which hold nothing else."""
-    if not allowed.pairs:
-        return np.zeros(len(pages), bool), np.zeros(len(pages), bool)
     summaries = store.summaries.take(pages)
     lows, highs = (
         comparable(np.where(summaries["length"], summaries[end], store.fill))
         for end in ("low", "high")
     )
-    starts, stops = allowed.bounds(lows.dtype).reshape(-1, 2).T
-    nearest = stops[:-1].searchsorted(lows)
-    with np.errstate(invalid="ignore"):
-        meets = (lows <= stops[nearest]) & (highs >= starts[nearest])
-        return meets, (lows >= starts[nearest]) & (highs <= stops[nearest]) & ~summaries["has_nan"]
+    meets, within = allowed.judge(lows, highs)
+    return meets, within & ~summaries["has_nan"]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from time import perf_counter
 
 import numpy as np
 
@@ -89,6 +90,7 @@ class BlockStore:
         lengths, starts = lengths[written], starts_of(lengths[written])
         stored = scratch("stored blocks", int(lengths.sum()), _BYTE)
         self.pages.read(pages[written], lengths, starts, stored, tally, keep)
+        started = perf_counter()
         with self._container.decoding(f"a block of {self.name!r}"):
             for at, start, length in zip(
                 written.tolist(), starts.tolist(), lengths.tolist(), strict=True
@@ -97,6 +99,7 @@ class BlockStore:
                     as_bytes(blocks[at])[:] = stored[start : start + length]
                 else:
                     self.codec.decode(stored[start : start + length].data, blocks[at])
+        tally.decompression_seconds += perf_counter() - started
         return blocks
 
     def written(self) -> Array:

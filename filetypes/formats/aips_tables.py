@@ -1,23 +1,17 @@
 """What the AIPS antenna, source and frequency tables say, as plain values for a header."""
 
 import re
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from elfs.arrays import Array
-from elfs.errors import ELFSWarning
+from elfs.errors import warn
 from filetypes.formats.fits_hdus import HDU, decode_text
 from filetypes.formats.visibility_axes import DataAxes
 
 Rows = list[dict[str, Any]]
-
-
-def warn(message: str) -> None:
-    """Tell the user of something in the source."""
-    warnings.warn(message, ELFSWarning, stacklevel=2)
 
 
 def named(hdus: Sequence[HDU], *names: str) -> list[HDU]:

@@ -168,7 +168,7 @@ class Npy(_BuiltIn):
         if (dense := _as_dense(window)) and len(names := dense[0].variables_of(dense[1])) == 1:
             file, box = dense[0], dense[0].box_of(dense[1])
             shape = [len(indices) for indices in box]
-            npy.write_npy(file.slabs(names[0], box), file.variables[names[0]], stream, shape)
+            npy.write_npy(file.slabs(names[0], dense[1]), file.variables[names[0]], stream, shape)
         else:
             npy.write_npy(reported(window, progress), window.dtype, stream)
 

@@ -2,13 +2,12 @@
 
 import functools
 import io
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 from elfs.devices import Device
 from elfs.devices.stream import DeviceStream
-from elfs.errors import ELFSWarning, FormatError
+from elfs.errors import FormatError, warn
 from elfs.extras import require
 from elfs.formats import ReadOptions
 from elfs.records.sources import Source
@@ -32,7 +31,7 @@ def csv_source(device: Device, options: ReadOptions) -> Source:
         raise _wrong_encoding(device, dialect)
     if not dialect.has_header:
         message = f"{device.name} has no header row, so its columns are named col1, col2 and so on"
-        warnings.warn(message, ELFSWarning, stacklevel=2)
+        warn(message)
     columns = [TextColumn(name, options) for name in unique_names(dialect.names)]
     wanted = options.kept([column.name for column in columns])
     for cells in _cells(device, dialect, options, "Finding types"):
@@ -55,7 +54,7 @@ def csv_source(device: Device, options: ReadOptions) -> Source:
     source = arrow_source(schema, batches, device.name, options)
     if dialect.units:
         message = f"{device.name}: the row below the header is taken to give units"
-        warnings.warn(f"{message}: {', '.join(dialect.units)[:80]}", ELFSWarning, stacklevel=2)
+        warn(f"{message}: {', '.join(dialect.units)[:80]}")
         pairs = zip(columns, dialect.units, strict=False)
         units = {one.name: unit for one, unit in pairs if unit.strip("-") and one.name in wanted}
         source.header = {**source.header, "units": units}

@@ -1,11 +1,10 @@
 """Decides what the cells of a text column are, from all of them."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from elfs.errors import ArgumentError, ELFSWarning, FormatError
+from elfs.errors import ArgumentError, FormatError, warn
 from elfs.formats import ReadOptions
 from filetypes.formats.arrow_source import compute, pyarrow
 from filetypes.formats.csv_writer import FORMULA
@@ -142,7 +141,7 @@ class TextColumn:
         is_mostly_numbers = self._is_guessed and 2 * self._numbers > self._cells
         if not self.readings and self._stray and is_mostly_numbers:
             message = f"column {self.name!r} is mostly numbers, but is kept as text because of"
-            warnings.warn(f"{source}: {message} {self._stray!r}", ELFSWarning, stacklevel=2)
+            warn(f"{source}: {message} {self._stray!r}")
 
     def convert(self, cells: Any) -> Any:
         """One batch, as the chosen type."""

@@ -15,10 +15,9 @@ from elfs.dense.keys import BY_COORDINATE
 from elfs.dense.sources import LONE_VARIABLE, ArraySource, RawArray
 from elfs.devices import Device
 from elfs.devices.stream import DeviceStream
-from elfs.errors import ArgumentError
+from elfs.errors import ArgumentError, warn
 from elfs.selection import Selection
 from elfs.storage.container import ATTACHED
-from filetypes.formats.aips_tables import warn
 from filetypes.formats.fits_hdus import HDU, PRINTABLE, quietly
 from filetypes.formats.fits_writer import header_bytes, pad
 from filetypes.formats.naming import unique_names
@@ -174,7 +173,7 @@ def write_image(file: ArrayFile, selection: Selection, stream: BinaryIO) -> None
                 end=True,
             )
             stream.write(header.tostring().encode())
-        for slab in file.slabs(name, box):
+        for slab in file.slabs(name, selection):
             shifted = slab ^ np.array(_OFFSETS[code], dtype) if code in _OFFSETS else slab
             stream.write(shifted.astype(f">{code}").tobytes())
         pad(stream)

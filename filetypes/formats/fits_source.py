@@ -2,10 +2,9 @@
 
 from elfs.dense.sources import ArraySource
 from elfs.devices import Device
-from elfs.errors import ArgumentError, FormatError
+from elfs.errors import ArgumentError, FormatError, warn
 from elfs.formats import ReadOptions
 from elfs.records.sources import Source
-from filetypes.formats.aips_tables import warn
 from filetypes.formats.fits_hdus import HDU, read_hdus
 from filetypes.formats.fits_image import image_source, is_image
 from filetypes.formats.fits_table import FitsTableSource

@@ -1,120 +1,15 @@
 """Arrays from HDF5, netCDF and Zarr, each through its own library."""
 
-import math
 import os
-import warnings
-from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from typing import Any
 
 import numpy as np
 
-from elfs.dense.keys import BY_COORDINATE
+from elfs.dense.datasets import bare_source, dataset_source
 from elfs.dense.sources import LONE_VARIABLE, ArraySource
-from elfs.errors import ArgumentError, CorruptFileError, ELFSWarning, FormatError
+from elfs.errors import CorruptFileError, FormatError
 from elfs.extras import require
 from elfs.formats import ReadOptions
-from elfs.keys import suggest
-
-
-class _Guarded:
-    """Reports a library's failure to decode part of an array as a fault of the file."""
-
-    def __init__(self, array: Any, label: str) -> None:
-        self._array, self._label, self.shape, self.dtype = array, label, array.shape, array.dtype
-
-    def __getitem__(self, box: Any) -> Any:
-        try:
-            return np.asarray(self._array[box])
-        except (OSError, RuntimeError, ValueError) as error:
-            raise FormatError(f"{self._label} is cut short or damaged: {error}") from error
-
-
-def _chosen(arrays: Mapping[str, Any], options: ReadOptions, label: str) -> list[str]:
-    """The variables asked for; or else the largest, with all others on the same dimensions."""
-    numeric = {n: one for n, one in arrays.items() if one.shape and one.dtype.kind in "biufc"}
-    for name in options.variable:
-        if name.strip("/") not in numeric:
-            raise ArgumentError(f"{label} has no numeric array {name!r}; {suggest(name, numeric)}")
-    if not numeric:
-        raise FormatError(f"{label} holds no numeric arrays")
-
-    def space(name: str) -> tuple[Any, ...]:
-        dims = getattr(numeric[name], "dims", None)
-        return numeric[name].shape, dims if isinstance(dims, tuple) else None
-
-    if wanted := [name.strip("/") for name in options.variable]:
-        if len(set(map(space, wanted))) > 1:
-            raise ArgumentError(f"the variables {wanted} of {label} differ in their dimensions")
-        return wanted
-    kept = options.kept(numeric) or list(numeric)
-    largest = max(kept, key=lambda name: math.prod(numeric[name].shape))
-    chosen = [name for name in kept if space(name) == space(largest)]
-    if left := [name for name in kept if name not in chosen]:
-        message = (
-            f"{label}: {', '.join(left[:20])} have other dimensions than {largest} and are left out"
-        )
-        warnings.warn(f"{message}; --variable chooses", ELFSWarning, stacklevel=2)
-    return chosen
-
-
-def _plain(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Those attributes that JSON can hold."""
-    plain = {}
-    for key, value in attributes.items():
-        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufU":
-            value = value.tolist()
-        elif isinstance(value, bytes):
-            value = value.decode(errors="replace")
-        if isinstance(value, str | int | float | list | dict):
-            plain[str(key)] = value
-    return plain
-
-
-def _header(
-    top: Mapping[str, Any], each: Mapping[str, Any], dims: Sequence[str] = ()
-) -> dict[str, Any]:
-    attributes = {"": _plain(top)} | {name: _plain(one.attrs) for name, one in each.items()}
-    units = {
-        name + BY_COORDINATE * (name in dims): one.get("units")
-        for name, one in attributes.items()
-        if name
-    }
-    return {
-        "attributes": attributes,
-        "units": {n: u for n, u in units.items() if isinstance(u, str)},
-    }
-
-
-def dataset_source(dataset: Any, options: ReadOptions, label: str) -> ArraySource:
-    """An xarray Dataset or DataArray, already decoded: scaled, with NaN for fill values."""
-    if not hasattr(dataset, "data_vars"):
-        dataset = dataset.to_dataset(name=dataset.name or LONE_VARIABLE)
-    arrays = {str(n): one for n, one in dataset.variables.items() if n not in dataset.dims}
-    variables = {name: arrays[name] for name in _chosen(arrays, options, label)}
-    first = next(iter(variables.values()))
-    axes = {str(dim): dataset[dim] for dim in first.dims if dim in dataset.coords}
-    # Calendars that NumPy lacks give objects, which are kept as their ISO text.
-    coordinates = {
-        d: a.values.astype(str) if a.dtype == object else a.values for d, a in axes.items()
-    }
-    dims = list(map(str, first.dims))
-    chunks = first.encoding.get("chunksizes") or first.encoding.get("chunks")
-    guarded = {name: _Guarded(one, label) for name, one in variables.items()}
-    header = _header(dataset.attrs, variables | axes, dims)
-    return ArraySource(
-        guarded, dims, coordinates, header, chunks if chunks and len(chunks) == len(dims) else None
-    )
-
-
-def _bare_source(
-    arrays: Mapping[str, Any], top: Any, options: ReadOptions, label: str
-) -> ArraySource:
-    variables = {name: arrays[name] for name in _chosen(arrays, options, label)}
-    guarded = {name: _Guarded(one, label) for name, one in variables.items()}
-    return ArraySource(
-        guarded, None, {}, _header(top.attrs, variables), next(iter(variables.values())).chunks
-    )
 
 
 def netcdf_source(path: str, label: str, options: ReadOptions, held: ExitStack) -> ArraySource:
@@ -153,7 +48,7 @@ def hdf5_source(path: str, label: str, options: ReadOptions, held: ExitStack) ->
     if is_netcdf and not any("/" in name.strip("/") for name in options.variable):
         top.close()
         return netcdf_source(path, label, options, held)
-    return _bare_source(arrays, top, options, label)
+    return bare_source(arrays, top, options, label)
 
 
 def zarr_source(path: str, options: ReadOptions, held: ExitStack) -> ArraySource:
@@ -164,7 +59,7 @@ def zarr_source(path: str, options: ReadOptions, held: ExitStack) -> ArraySource
     except (OSError, ValueError) as error:
         raise FormatError(f"{path} cannot be read as Zarr: {error}") from error
     if not hasattr(top, "members"):
-        return _bare_source({LONE_VARIABLE: top}, top, options, path)
+        return bare_source({LONE_VARIABLE: top}, top, options, path)
     arrays = {name: one for name, one in top.members(max_depth=None) if hasattr(one, "shape")}
     named = [
         getattr(one.metadata, "dimension_names", None) or one.attrs.get("_ARRAY_DIMENSIONS")
@@ -172,7 +67,7 @@ def zarr_source(path: str, options: ReadOptions, held: ExitStack) -> ArraySource
         if "/" not in n and one.shape
     ]
     if not named or not all(named):
-        return _bare_source(arrays, top, options, path)
+        return bare_source(arrays, top, options, path)
     dataset = require("xarray", "zarr").open_zarr(
         path, chunks=None, consolidated=False, decode_timedelta=False
     )

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from filetypes.formats.aips_tables import named, setup_rows, warn
+from elfs.errors import warn
+from filetypes.formats.aips_tables import named, setup_rows
 from filetypes.formats.fits_hdus import HDU
 from filetypes.formats.visibility_rows import RowTable
 

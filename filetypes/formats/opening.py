@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 
 from elfs.arrays import DType, names_of
+from elfs.dense.datasets import dataset_source
 from elfs.dense.sources import ArraySource
 from elfs.devices import Device, LocalDevice
 from elfs.devices.stream import DeviceStream
@@ -157,8 +158,6 @@ def _from_object(source: Any, options: ReadOptions) -> Source | ArraySource:
     if hasattr(source, "iloc") and hasattr(source, "to_frame"):  # A pandas Series.
         source = source.to_frame()
     if hasattr(source, "coords") and hasattr(source, "attrs"):
-        from filetypes.formats.hierarchies import dataset_source
-
         return dataset_source(source, options, label_of(source))
     is_plain = (
         hasattr(source, "shape") and getattr(getattr(source, "dtype", None), "names", 1) is None

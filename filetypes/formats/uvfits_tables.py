@@ -1,14 +1,13 @@
 """The antenna, frequency and source tables of an exported observation."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from elfs.arrays import Array
-from elfs.errors import ELFSWarning
+from elfs.errors import warn
 from filetypes.formats.fits_hdus import HDU, decode_text
 from filetypes.formats.fits_writer import descriptive, write_small_table
 from filetypes.interferometry.keys import calendar_time
@@ -32,7 +31,7 @@ class SideTables:
         ]
         if any(hdu.name in ("AIPS FG", "FLAG") for hdu in self._hdus):
             message = f"{file.path} has a flag table, which is neither applied nor exported"
-            warnings.warn(message, ELFSWarning, stacklevel=2)
+            warn(message)
 
     def write_antennas(
         self, stream: BinaryIO, used: Mapping[int, set[int]], frequency: float

@@ -1,7 +1,6 @@
 """Writes a window of visibilities as UVFITS."""
 
 import copy
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from typing import Any, BinaryIO
@@ -10,7 +9,7 @@ import numpy as np
 
 from elfs import kernels
 from elfs.arrays import Array, as_bytes, join, names_of, starts_of
-from elfs.errors import ArgumentError, ELFSWarning
+from elfs.errors import ArgumentError, warn
 from elfs.formats import Window, reported
 from elfs.resources import Progress
 from elfs.sorting.external import Sorter
@@ -86,7 +85,7 @@ class UVFITSWriter:
             message = (
                 "FITS-IDI's WEIGHTYP, VIS_SCAL and subarray frequencies are not applied on export"
             )
-            warnings.warn(message, ELFSWarning, stacklevel=2)
+            warn(message)
         order = dict.fromkeys([*_ROW_ORDER, *self._scalars, "pol"])
         sorter = Sorter(self._dtype, list(map(SortKey, order)), self._file.resources)
         stream.write(self._primary_header(0))

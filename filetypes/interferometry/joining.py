@@ -1,13 +1,12 @@
 """Joins observations, each in the terms of those before it."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from elfs.arrays import Array, DType, names_of
-from elfs.errors import ArgumentError, ELFSWarning
+from elfs.errors import ArgumentError, warn
 from elfs.record_file import RecordFile
 from elfs.records.joining import JoinedSource
 from elfs.records.sources import ArrayBatch, Batch, Source
@@ -55,7 +54,7 @@ class _Translated(Source):
         earlier = ours.get("appended", [])
         identity = theirs["reference_jd"], theirs["fits"]
         if identity in [(one["reference_jd"], one["fits"]) for one in [ours, *earlier]]:
-            warnings.warn(f"{name} seems to be in {target} already", ELFSWarning, stacklevel=3)
+            warn(f"{name} seems to be in {target} already")
         entry = {key: theirs[key] for key in ("reference_jd", "fits", "antennas", "sources")}
         self.header = {**ours, "antennas": self._antennas.rows, "sources": self._sources.rows}
         self.header |= {"appended": [*earlier, entry]}

@@ -1,6 +1,5 @@
 """What visibility records mean, whatever places them."""
 
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, ClassVar
@@ -8,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from elfs.arrays import Array, DType, names_of
-from elfs.errors import ArgumentError, ELFSWarning
+from elfs.errors import ArgumentError, warn
 from elfs.keys import Key
 from elfs.record_file import RecordFile
 from elfs.records.projection import Derived, Quantity
@@ -133,11 +132,7 @@ class VisibilityFile(RecordFile):
                 message = (
                     f"the window keeps no samples of the file's {ifs} IFs of {channels} channels"
                 )
-                warnings.warn(
-                    f"{message}; indices start at 0, and frequencies are in Hz",
-                    ELFSWarning,
-                    stacklevel=6,
-                )
+                warn(f"{message}; indices start at 0, and frequencies are in Hz")
                 break
         return super().refine(selection)
 

@@ -1,22 +1,22 @@
 """MultiMapFile."""
 
 import math
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from elfs.array_file import ArrayFile
 from elfs.arrays import Array
 from elfs.dense.sources import ArraySource
 from elfs.devices import Path
-from elfs.errors import ArgumentError, ELFSWarning
+from elfs.errors import ArgumentError, warn
 from elfs.geometry import Geometry
 from elfs.geometry.descriptions import describe, restore
 from elfs.geometry.disk import Disk
 from elfs.keys import Names
-from elfs.resources import DEFAULT_MEMORY, Progress, Resources, Size, parse_size
+from elfs.resources import Progress, Resources, Size, parse_size
 from elfs.selection import Selection
 from elfs.storage.container import Container
 from elfs.storage.pages import Tally
@@ -28,7 +28,6 @@ from filetypes.multimap.cubes import Cube
 from filetypes.multimap.mappings import goes_by_rows, map_cells
 
 if TYPE_CHECKING:
-    from elfs.devices.draft import Draft
     from elfs.storage.writer import ContainerWriter
 
 
@@ -42,68 +41,52 @@ class MultiMapFile(BlockPartitionFile):
         self.mapping = str(state.get("used", state["mapping"]))
 
     @classmethod
-    def from_array(  # type: ignore[override]
+    def lay_out(  # type: ignore[override]
         cls,
-        path: Path,
-        array: Any,
-        dims: Sequence[str] | None = None,
+        writer: "ContainerWriter",
+        source: ArraySource,
+        resources: Resources,
+        progress: Progress,
         *,
-        coords: Mapping[str, Any] | None = None,
-        header: Mapping[str, Any] | None = None,
         geometry: Path | Geometry | None = None,
         mapping: str = "multimap",
         primary: str | None = None,
         page_size: Size | None = None,
         most_waste: float = 0.5,
         fill_value: Any = 0,
-        memory: Size = DEFAULT_MEMORY,
-        threads: int | None = None,
-        overwrite: bool = False,
-        progress: Progress | None = None,
-    ) -> Self:
-        """Write an array for a geometry, by default that of its folder; return the file open.
+    ) -> None:
+        """Lay the array out for `geometry`, by default that of the file's folder.
 
-        `primary` is the dimension that streams, by default the last. `page_size` is a cell's.
-        `mapping` is "multimap", "naive", "z" or "hilbert". MultiMap gives way to "naive" if more
+        `mapping` is "multimap", "naive", "z" or "hilbert". `primary`, by default the last
+        dimension, is the one that streams. MultiMap gives way to Naive, with a warning, if more
         than `most_waste` of its space would be unused.
         """
-        from elfs.devices.draft import Draft
-
         if not isinstance(most_waste, int | float) or not 0 <= most_waste <= 1:
             raise ArgumentError(f"most_waste is a share from 0 to 1, not {most_waste!r}")
-        source = cls.source_for(array, dims, coords, header)
         shape, names, types, _ = source.checked()
-        places = Names({dim: at for at, dim in enumerate(names)}, "dimension")
-        state: dict[str, Any] = {"mapping": mapping, "primary": places[primary or names[-1]]}
-        with Draft(path, overwrite) as draft:
-            draft.geometry = found = draft.geometry if geometry is None else Geometry.load(geometry)
-            usual = found.block_size if found.depth else UNITS_IN_A_BLOCK * found.page_unit
-            size = usual if page_size is None else parse_size(page_size, "page_size")
-            elements = size // max(dtype.itemsize for dtype in types.values())
-            cell = _cell_shape(shape, _primary_first(len(shape), state["primary"]), elements)
-            state["most_waste"], resources = most_waste, Resources.of(memory, threads)
-            cls._fill(source, cell, fill_value, state, resources, progress, draft).commit(
-                sync=False
-            )
-            draft.publish()
-        return cls._open_created(path, memory, threads)
+        at = Names({dim: at for at, dim in enumerate(names)}, "dimension")[primary or names[-1]]
+        found = writer.device.geometry = Geometry.load(geometry or writer.device.geometry)
+        usual = found.block_size if found.depth else UNITS_IN_A_BLOCK * found.page_unit
+        size = usual if page_size is None else parse_size(page_size, "page_size")
+        elements = size // max(dtype.itemsize for dtype in types.values())
+        writer.state["geometry"] = describe(found)
+        writer.state["multimap"] = {"mapping": mapping, "primary": at, "most_waste": most_waste}
+        writer.state["multimap"]["page_size"] = size
+        cell = _cell_shape(shape, _primary_first(len(shape), at), elements)
+        blocks: dict[str, Any] = {
+            "block_shape": cell,
+            "order": "row-major",
+            "fill_value": fill_value,
+        }
+        super().lay_out(writer, source, resources, progress, **blocks)
 
-    @classmethod
-    def _fill(
-        cls,
-        source: ArraySource,
-        cell: Sequence[int],
-        fill_value: Any,
-        state: Mapping[str, Any],
-        resources: Resources,
-        progress: Progress | None,
-        draft: "Draft",
-    ) -> "ContainerWriter":
-        from filetypes.blockpartition.creation import Recipe, fill
-
-        recipe = Recipe(cell, (), None, "row-major", None, fill_value)
-        own = {"multimap": dict(state), "geometry": describe(draft.geometry)}
-        return fill(draft, cls, source, recipe, resources, progress, own)
+    def layout(self) -> dict[str, Any]:
+        container = self.container
+        return {key: self._state[key] for key in ("mapping", "most_waste", "page_size")} | {
+            "geometry": restore(container.state["geometry"], container.device.geometry, self.path),
+            "primary": self.dims[self._axes[0]],
+            "fill_value": {name: store.fill[0] for name, store in self._stores.items()},
+        }
 
     @classmethod
     def place_blocks(cls, writer: "ContainerWriter", ranks: Array, size: int) -> Array:
@@ -118,7 +101,7 @@ class MultiMapFile(BlockPartitionFile):
         if mapping.name == "multimap" and mapping.wasted > state["most_waste"]:
             message = f"MultiMap would waste {mapping.wasted:.0%} of its space"
             message += ", so rows lie end to end; see most_waste"
-            warnings.warn(message, ELFSWarning, stacklevel=2)
+            warn(message)
             mapping = place("naive", shape=mapping.shape)
         state |= {"used": mapping.name, "wasted": mapping.wasted if len(ranks) else 0}
         state["cubes"] = [slab.cube.sides for slab in getattr(mapping, "slabs", ())]
@@ -130,22 +113,7 @@ class MultiMapFile(BlockPartitionFile):
 
     def compact(self, *, progress: Progress | None = None) -> None:
         """Commit, by replacing the file with one in which every cell is mapped again."""
-
-        def refill(draft: "Draft") -> "ContainerWriter":
-            draft.geometry = restore(old.state["geometry"], old.device.geometry, self.path)
-            return self._fill(
-                source, self.block_shape, fills, state, self.resources, progress, draft
-            )
-
-        with self._lock:
-            old = self.writer()
-            self._store_changes()
-            variables = {name: self.variable(name) for name in self.variables}
-            attached = {name: old.chunks(name) for name in old.attachments()}
-            source = ArraySource(variables, self.dims, self.coords, self.header, None, attached)
-            fills = {name: store.fill[0] for name, store in self._stores.items()}
-            state = {key: self._state[key] for key in ("mapping", "primary", "most_waste")}
-            self.replace_with(refill)
+        ArrayFile.compact(self, progress=progress)
 
     def request_order(self, store: BlockStore, pages: Array) -> Array:
         if self.mapping == "multimap" and self.container.device.geometry.depth and len(pages):
@@ -158,16 +126,12 @@ class MultiMapFile(BlockPartitionFile):
     def modelled_cost(self, selection: Selection, tally: Tally) -> float:
         """The analytical model, for a box on the disk that the file was laid out for."""
         disk, parts = self.container.device.geometry, self._state.get("parts")
-        cells = [
-            np.unique(i // n) for i, n in zip(self.box_of(selection), self.block_shape, strict=True)
-        ]
-        box, grid = (
-            [one[at] for at in self._axes] for one in (list(map(len, cells)), self._grid())
-        )
-        is_box = tally.pages and tally.pages % math.prod(box) == 0
-        if not (isinstance(disk, Disk) and parts and is_box):
+        if not (isinstance(disk, Disk) and parts and tally.pages):
             return super().modelled_cost(selection, tally)
-        if describe(disk) != self.container.state["geometry"]:
+        pairs = zip(self.box_of(selection), self.block_shape, strict=True)
+        counts = [len(np.unique(indices // side)) for indices, side in pairs]
+        box, grid = ([one[at] for at in self._axes] for one in (counts, self._grid()))
+        if tally.pages % math.prod(box) or describe(disk) != self.container.state["geometry"]:
             return super().modelled_cost(selection, tally)
         with self.container.decoding("its mapping"):
             parts = [Part(count, length, cube and Cube(*cube)) for count, length, cube in parts]

@@ -12,6 +12,9 @@
 
 #define INLINE static inline __attribute__((always_inline))
 
+/* Inlined behind the checks of its arguments, a loop would pass for cold and not be optimised. */
+#define HOT static __attribute__((noinline, hot))
+
 /* A one-dimensional buffer of any item size and stride; items may be unaligned. */
 typedef struct {
     char *data;
@@ -20,7 +23,7 @@ typedef struct {
 
 /* The buffers that one call has borrowed, released together by `finish`. */
 typedef struct {
-    Py_buffer views[6];
+    Py_buffer views[9];
     int count;
 } Borrowed;
 
@@ -48,13 +51,46 @@ INLINE int within(int64_t start, int64_t length, int64_t size) {
     return start >= 0 && length >= 0 && start <= size && length <= size - start;
 }
 
+/* Returns `call` with a constant for a number from 1 to 8, so that its loops are unrolled. */
+#define RETURN_UNROLLED(number, call)                                                              \
+    switch (number) {                                                                              \
+    case 1: return call(1);                                                                        \
+    case 2: return call(2);                                                                        \
+    case 3: return call(3);                                                                        \
+    case 4: return call(4);                                                                        \
+    case 5: return call(5);                                                                        \
+    case 6: return call(6);                                                                        \
+    case 7: return call(7);                                                                        \
+    default: return call(8);                                                                       \
+    }
+
+/* 64 bytes that are 0 or 1, as the bits of a word. */
+INLINE uint64_t marks_of(const uint8_t *bytes) {
+    uint64_t marks = 0, word;
+    for (int at = 0; at < 64; at += 8) {
+        memcpy(&word, bytes + at, 8);
+        marks |= word * 0x0102040810204080 >> 56 << at;
+    }
+    return marks;
+}
+
+INLINE int is_width(int64_t size) { return size == 1 || size == 2 || size == 4 || size == 8; }
+
+PyObject *bin_numbers(PyObject *module, PyObject *args);
 PyObject *checksum_ranges(PyObject *module, PyObject *args);
 PyObject *copy_boxes(PyObject *module, PyObject *args);
 PyObject *copy_ranges(PyObject *module, PyObject *args);
 PyObject *copy_rows(PyObject *module, PyObject *args);
 PyObject *cover_box(PyObject *module, PyObject *args);
+PyObject *encode_gaps(PyObject *module, PyObject *args);
+PyObject *fill_ranges(PyObject *module, PyObject *args);
+PyObject *join_planes(PyObject *module, PyObject *args);
 PyObject *locate(PyObject *module, PyObject *args);
 PyObject *merge_ranges(PyObject *module, PyObject *args);
 PyObject *narrow(PyObject *module, PyObject *args);
+PyObject *order_labels(PyObject *module, PyObject *args);
+PyObject *place_points(PyObject *module, PyObject *args);
 PyObject *read_ranges(PyObject *module, PyObject *args);
+PyObject *sift_planes(PyObject *module, PyObject *args);
 PyObject *sort_rows(PyObject *module, PyObject *args);
+PyObject *split_planes(PyObject *module, PyObject *args);

@@ -28,16 +28,24 @@ PyObject *finish(Borrowed *held, const char *problem, int64_t result) {
 }
 
 static PyMethodDef methods[] = {
+    {"bin_numbers", bin_numbers, METH_VARARGS, NULL},
     {"checksum_ranges", checksum_ranges, METH_VARARGS, NULL},
     {"copy_boxes", copy_boxes, METH_VARARGS, NULL},
     {"copy_ranges", copy_ranges, METH_VARARGS, NULL},
     {"copy_rows", copy_rows, METH_VARARGS, NULL},
     {"cover_box", cover_box, METH_VARARGS, NULL},
+    {"encode_gaps", encode_gaps, METH_VARARGS, NULL},
+    {"fill_ranges", fill_ranges, METH_VARARGS, NULL},
+    {"join_planes", join_planes, METH_VARARGS, NULL},
     {"locate", locate, METH_VARARGS, NULL},
     {"merge_ranges", merge_ranges, METH_VARARGS, NULL},
     {"narrow", narrow, METH_VARARGS, NULL},
+    {"order_labels", order_labels, METH_VARARGS, NULL},
+    {"place_points", place_points, METH_VARARGS, NULL},
     {"read_ranges", read_ranges, METH_VARARGS, NULL},
+    {"sift_planes", sift_planes, METH_VARARGS, NULL},
     {"sort_rows", sort_rows, METH_VARARGS, NULL},
+    {"split_planes", split_planes, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

@@ -76,6 +76,27 @@ PyObject *copy_ranges(PyObject *module, PyObject *args) {
     return finish(&held, problem, 0);
 }
 
+PyObject *fill_ranges(PyObject *module, PyObject *args) {
+    PyObject *given[2];
+    Borrowed held = {.count = 0};
+    Vector target, ranges;
+    const char *problem = NULL;
+    if (PyArg_ParseTuple(args, "OO", given, given + 1) &&
+        borrow(&held, given[0], &target, 1, WRITE | PACKED) &&
+        borrow(&held, given[1], &ranges, 8, READ)) {
+        Py_BEGIN_ALLOW_THREADS
+        for (int64_t index = 0; !problem && index < ranges.count / 3; index++) {
+            Range range = range_at(ranges, index);
+            if (within(range.target, range.length, target.count))
+                memset(target.data + range.target, range.source & 255, range.length);
+            else
+                problem = "a range lies outside the buffer";
+        }
+        Py_END_ALLOW_THREADS
+    }
+    return finish(&held, problem, 0);
+}
+
 /* Reads ranges for as long as the system has them in memory, and returns how many that was.
  * It then announces the rest together, so that the disk works on all of them at once. */
 static int64_t read_while_cached(int descriptor, Vector target, Vector ranges) {

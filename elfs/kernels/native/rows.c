@@ -40,6 +40,12 @@ static void copy_batch(char *target, int64_t stride, const char **rows, int64_t 
 static const char *copy_all(Vector source, Vector target, const Vector *rows, Vector pieces) {
     if ((rows ? rows->count : source.count) != target.count)
         return "the arrays differ in length";
+    if (!rows && pieces.count == 3 && !int_at(pieces, 0) && !int_at(pieces, 1) &&
+        int_at(pieces, 2) == source.size && source.size == target.size &&
+        source.stride == source.size && target.stride == target.size) {
+        memmove(target.data, source.data, target.count * target.size);
+        return NULL;
+    }
     int64_t widest = source.size > target.size ? source.size : target.size;
     int64_t batch = BATCH_BYTES / (widest + 1) + 1;
     batch = batch > MOST_ROWS ? MOST_ROWS : batch;

@@ -1,0 +1,59 @@
+"""Writes whole array files: new ones, and compacted replacements."""
+
+import inspect
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from elfs.dense.datasets import dataset_source
+from elfs.dense.sources import ArraySource
+from elfs.devices.draft import Draft
+from elfs.errors import ArgumentError
+from elfs.formats import ReadOptions
+from elfs.resources import Progress, Resources, no_progress, progress_or_none
+from elfs.storage.writer import ContainerWriter, header_values
+
+if TYPE_CHECKING:
+    from elfs.array_file import ArrayFile
+
+
+def source_for(array: Any, dims: Any, coords: Any, header: Any) -> ArraySource:
+    """What the first arguments of `from_array` describe."""
+    if hasattr(array, "coords") and hasattr(array, "attrs"):
+        array = dataset_source(array, ReadOptions(Resources.of(), no_progress), "the data")
+    return ArraySource.of(array).described(dims, coords or {}, header_values(header))
+
+
+def fill(
+    file_type: "type[ArrayFile]",
+    source: ArraySource,
+    layout: Mapping[str, Any],
+    resources: Resources,
+    progress: Progress | None,
+    draft: Draft,
+) -> ContainerWriter:
+    """Write all but the commit."""
+    known = inspect.signature(file_type.lay_out).parameters
+    if not any(one.kind is one.VAR_KEYWORD for one in known.values()):
+        for name in layout.keys() - known.keys():
+            raise ArgumentError(f"{name} does not apply to a {file_type.type_name}")
+    writer = described(draft, file_type.type_name, source)
+    file_type.lay_out(writer, source, resources, progress_or_none(progress), **layout)
+    return writer
+
+
+def described(draft: Draft, type_name: str, source: ArraySource) -> ContainerWriter:
+    """A new container, with what every array file holds besides its values."""
+    shape, dims, types, coordinates = source.checked()
+    writer = ContainerWriter(draft, type_name)
+    writer.write_header(dict(source.header))
+    writer.state["array"] = {
+        "shape": list(shape),
+        "dims": dims,
+        "variables": {name: dtype.str for name, dtype in types.items()},
+        "coordinates": {dim: values.dtype.str for dim, values in coordinates.items()},
+    }
+    for dim, values in coordinates.items():
+        writer.write_table(f"coordinates of {dim}", values.dtype, [values])
+    for name, chunks in source.attachments.items():
+        writer.write_blob(name, chunks)
+    return writer

@@ -1,0 +1,41 @@
+"""The elements of an array as records."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from elfs.arrays import Array, names_of
+
+POSITION = "\0position"
+"""The field of flat C-order indices, which only `QueryWindow.positions` asks for."""
+
+
+def put_indices(records: Array, dims: Mapping[str, int], indices: Sequence[Array]) -> None:
+    """Fill whichever dimensions the records have, and their positions."""
+    names = names_of(records.dtype)
+    for dim, along in zip(dims, indices, strict=True):
+        if dim in names:
+            records[dim] = along
+    if POSITION in names:
+        records[POSITION] = np.ravel_multi_index(tuple(indices), tuple(dims.values()))
+
+
+def put_positions(records: Array, dims: Mapping[str, int], positions: Array) -> None:
+    """As `put_indices`, from flat C-order indices."""
+    names = names_of(records.dtype)
+    if POSITION in names:
+        records[POSITION] = positions
+    if not dims.keys().isdisjoint(names):
+        for dim, along in zip(dims, unravel(positions, list(dims.values())), strict=True):
+            if dim in names:
+                records[dim] = along
+
+
+def unravel(positions: Array, shape: Sequence[int]) -> list[Array]:
+    """As `np.unravel_index`, which is several times slower."""
+    indices = []
+    for length in shape[:0:-1]:
+        above = positions // length
+        indices.append(positions - above * length)
+        positions = above
+    return [positions, *indices[::-1]]

@@ -1,0 +1,108 @@
+"""A window on any array file, as records, a tile at a time."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from elfs.arrays import Array, names_of, running_total
+from elfs.dense.indexing import Box
+from elfs.dense.records import put_indices, unravel
+from elfs.geometry import Timer
+from elfs.scan import Scan
+from elfs.selection import Plan, Selection
+from elfs.storage.pages import Tally
+
+if TYPE_CHECKING:
+    from elfs.array_file import ArrayFile
+
+
+def cube_of(shape: Sequence[int], unit: Sequence[int], most: int) -> list[int]:
+    """A unit, doubled along all dimensions while at most `most` of its elements are in `shape`."""
+    sides = list(unit)
+    while any(side < length for side, length in zip(sides, shape, strict=True)):
+        if math.prod(map(min, (2 * side for side in sides), shape)) > most:
+            break
+        sides = [2 * side for side in sides]
+    return sides
+
+
+class TileScan(Scan):
+    """Needs only the file's `read_box`. A type that knows more overrides `matches`."""
+
+    def __init__(self, file: "ArrayFile", selection: Selection, reuse: bool) -> None:
+        self.file, self.selection, self.reuse = file, selection, reuse
+        self._check_unchanged = file.guard()
+        self.dtype = file.dtype_of(selection)
+        self.filters = {n: one for n, one in selection.conditions.items() if n in file.variables}
+        self.wanted = [name for name in names_of(self.dtype) if name in file.variables]
+        self.useful_bytes = sum(file.variables[name].itemsize for name in self.wanted)
+        read = {*self.filters, *self.wanted}
+        self.record_bytes = sum(file.variables[name].itemsize for name in read)
+        self.parts = max(1, len(read))
+        most = file.resources.memory // (3 * file.resources.threads * file.record_dtype.itemsize)
+        self._box = file.box_of(selection)
+        sides = cube_of(file.shape, file.unit_shape, min(most, 1 << 21))
+        self._cuts = [
+            np.flatnonzero(np.diff(indices // side, prepend=-1, append=-1))
+            for indices, side in zip(self._box, sides, strict=True)
+        ]
+        sizes = np.ravel(math.prod(np.ix_(*map(np.diff, self._cuts))))
+        self.plan = Plan(np.arange(len(sizes)), np.full(len(sizes), not self.filters))
+        self.before = running_total(sizes)
+
+    def matches(
+        self, box: Box, names: Sequence[str], tally: Tally
+    ) -> tuple[Array, Mapping[str, Array]]:
+        """The C-order places in a box that pass the filters, and some variables' values there."""
+        needed = dict.fromkeys([*self.filters, *names])
+        values = {n: self.file.read_box(n, box, tally, self.reuse).ravel() for n in needed}
+        if not self.filters:
+            return np.arange(math.prod(map(len, box))), values
+        masks = [allowed.contains(values[name]) for name, allowed in self.filters.items()]
+        places = np.logical_and.reduce(masks).nonzero()[0]
+        return places, {name: values[name].take(places) for name in names}
+
+    def boxes(self, span: slice) -> list[Box]:
+        """The part of the window in each tile."""
+        corners = unravel(self.plan.units[span], [len(cuts) - 1 for cuts in self._cuts])
+        return [
+            [
+                one[cuts[at] : cuts[at + 1]]
+                for one, cuts, at in zip(self._box, self._cuts, corner, strict=True)
+            ]
+            for corner in zip(*corners, strict=True)
+        ]
+
+    def read(self, span: slice, tally: Tally, out: Array | None = None) -> Array:
+        try:
+            found = [(box, *self.matches(box, self.wanted, tally)) for box in self.boxes(span)]
+        finally:
+            self._check_unchanged()
+        ends = running_total(np.array([len(places) for _, places, _ in found]))
+        records = np.empty(ends[-1], self.dtype) if out is None else out[: ends[-1]]
+        for start, (box, places, values) in zip(ends, found, strict=False):
+            own = records[start : start + len(places)]
+            if len(self.wanted) < len(names_of(self.dtype)):
+                along = unravel(places, [len(indices) for indices in box])
+                put_indices(own, self.file.dimensions, list(map(np.take, box, along)))
+            for name in self.wanted:
+                own[name] = values[name]
+        return records
+
+    def count(self, span: slice, tally: Tally) -> int:
+        if self.plan.inside[span].all():
+            return int(self.before[span.stop] - self.before[span.start])
+        try:
+            return sum(len(self.matches(box, (), tally)[0]) for box in self.boxes(span))
+        finally:
+            self._check_unchanged()
+
+    def predict(self, span: slice, timer: Timer) -> Tally:
+        """Without knowing the pages: one request for each variable in a tile, and no waste."""
+        reads = (span.stop - span.start) * self.parts * bool(self.record_bytes)
+        size = int(self.before[span.stop] - self.before[span.start]) * self.record_bytes
+        return Tally(
+            reads, reads, size, 0, self.file.container.device.geometry.estimate(reads, size)
+        )

@@ -1,0 +1,1 @@
+"""MLOC: one compressed copy that serves value, region and precision queries."""

@@ -1,0 +1,109 @@
+"""Changes one variable: new elements go to new slots, and so do chunks that are written again."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from elfs.arrays import Array, DType, running_total
+from elfs.dense.indexing import Box
+from elfs.dense.sources import ArraySource, tiles
+from elfs.storage.writer import ContainerWriter
+from filetypes.mloc.design import Design
+from filetypes.mloc.encoding import encode_level, has_own_elements
+from filetypes.mloc.loading import Loader
+from filetypes.mloc.tables import DEAD, tables_of
+
+
+class GroupEditor:
+    """Holds small steps that follow one another, until together they fill a tile."""
+
+    def __init__(
+        self, writer: ContainerWriter, loader: Loader, design: Design, name: str, dtype: DType
+    ) -> None:
+        self._writer, self._loader, self._design = writer, loader, design
+        self._name, self._dtype = name, dtype
+        self._held: list[Array] = []
+        self._corner: list[int] = []
+        self._along = self._size = 0
+
+    @property
+    def is_dirty(self) -> bool:
+        """Whether any appended values have yet to be stored."""
+        return bool(self._held)
+
+    def append(self, along: int, start: int, values: Array, room: int) -> None:
+        """Take values that continue a dimension from `start`, holding up to `room` elements."""
+        if along != self._along or self._size + values.size > room:
+            self.flush()
+        if not self._held:
+            self._corner, self._along = [start * (at == along) for at in range(values.ndim)], along
+        self._size += values.size
+        self._held.append(values.copy() if self._size < room else values)
+        if self._size >= room:
+            self.flush()
+
+    def flush(self) -> None:
+        """Store what is held."""
+        held, self._held, self._size = self._held, [], 0
+        if held:
+            values = np.concatenate(held, self._along) if held[1:] else held[0]
+            del held
+            self._loader.load(
+                ArraySource({self._name: values}), self._name, self._dtype, self._corner
+            )
+
+    def write(
+        self, shape: tuple[int, ...], box: Box, values: Array, read: Callable[[Box], Array]
+    ) -> None:
+        """Write again every chunk that has an element in the box."""
+        sides = self._design.chunk_shape
+        for level in range(self._design.levels + 1):
+            chosen = [np.flatnonzero(indices % (1 << level) == 0) for indices in box]
+            own = [indices[some] >> level for indices, some in zip(box, chosen, strict=True)]
+            if not has_own_elements(self._design, level, own):
+                continue
+            lengths = [-(-length >> level) for length in shape]
+            whole = list(map(_whole_chunks, own, sides, lengths))
+            for tile in tiles(list(map(len, whole)), sides, self._loader.most):
+                part = [indices[cut] for indices, cut in zip(whole, tile, strict=True)]
+                if has_own_elements(self._design, level, part):
+                    dense = read([indices << level for indices in part])
+                    common = [
+                        np.intersect1d(*pair, True, True) for pair in zip(part, own, strict=True)
+                    ]
+                    given = [some[at] for some, (_, _, at) in zip(chosen, common, strict=True)]
+                    dense[np.ix_(*(at for _, at, _ in common))] = values[np.ix_(*given)]
+                    self._replace(level, part, dense)
+
+    def _replace(self, level: int, box: Box, values: Array) -> None:
+        loader, name, dtype = self._loader, self._name, self._dtype
+        self._retire(level, box)
+        edges = loader.edges(ArraySource({name: values}), name, dtype)
+        with loader.placing(name, dtype, values.size) as placer:
+            placer.add(placer.set_aside(encode_level(self._design, edges, level, box, values)))
+
+    def _retire(self, level: int, box: Box) -> None:
+        """Mark the slots of some chunks as dead, and free the groups that have no others."""
+        tables = tables_of(self._name, self._dtype, len(box))
+        slots, groups, lengths, pointers = (self._writer.table(*table) for table in tables)
+        retired = np.flatnonzero(slots.read()[:, 0] == level)
+        for at, (indices, side) in enumerate(zip(box, self._design.chunk_shape, strict=True)):
+            retired = retired[np.isin(slots.read()[retired, 1 + at], indices // side)]
+        slots.edit(retired)[retired, 0] = DEAD
+        alive, rows = running_total(slots.read()[:, 0] != DEAD), groups.read()
+        dead = np.flatnonzero(
+            (alive[1:][rows["last"]] == alive[rows["first"]]) & (rows["count"] > 0)
+        )
+        groups.edit(dead)[["count", "index_bytes"]][dead] = 0
+        columns = self._design.columns(self._dtype)
+        pages = (dead[:, None] * columns + np.arange(columns)).ravel()
+        pages = pages[lengths.take(pages) > 0]
+        if not self._design.stripe_size:
+            self._writer.release(pointers.take(pages), lengths.take(pages).astype(np.int64))
+        lengths.put(pages, 0)
+
+
+def _whole_chunks(indices: Array, side: int, length: int) -> Array:
+    """All the indices in the chunks that some indices fall in."""
+    every = (np.unique(indices // side)[:, None] * side + np.arange(side)).ravel()
+    return np.asarray(every[every < length])

@@ -1,0 +1,286 @@
+"""MLOCFile."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, Self, cast
+
+import numpy as np
+
+from elfs.array_file import ArrayFile
+from elfs.arrays import Array, names_of
+from elfs.dense.indexing import Box
+from elfs.dense.scan import TileScan
+from elfs.dense.sources import ArraySource
+from elfs.devices import Path
+from elfs.errors import ArgumentError, DeviceError
+from elfs.intervals import Intervals
+from elfs.resources import Progress, Resources, Size
+from elfs.scan import Scan
+from elfs.selection import Selection
+from elfs.storage.codecs import stored_codec
+from elfs.storage.container import Container
+from elfs.storage.pages import Tally
+from elfs.storage.subfiles import Subfiles, has_subfiles, remove_unused
+from filetypes.mloc.design import USUAL_BINS, Design
+from filetypes.mloc.regions import OpenBox
+from filetypes.mloc.scan import GroupScan
+from filetypes.mloc.search import Search
+from filetypes.mloc.store import GroupStore
+from filetypes.mloc.tables import tables_of
+
+if TYPE_CHECKING:
+    from elfs.devices.draft import Draft
+    from elfs.storage.writer import ContainerWriter
+    from filetypes.mloc.editing import GroupEditor
+
+
+class MLOCFile(ArrayFile):
+    """Values in bins, chunks and byte planes, so that a query reads little more than its answer."""
+
+    def __init__(self, container: Container, resources: Resources) -> None:
+        super().__init__(container, resources)
+        state = container.state["mloc"]
+        self._design = Design.from_state(state, stored_codec(state["codec"], self.path))
+        if len(self._design.chunk_shape) != self.ndim or self.size >= 1 << 57:
+            raise ValueError("the chunks do not fit the array")
+        token = str(container.state.get("subfiles"))
+        self._subfiles = Subfiles(container.device, token) if self._design.stripe_size else None
+        self._stores: dict[str, GroupStore] = {}
+        self._editors: dict[str, GroupEditor] = {}
+
+    @classmethod
+    def lay_out(
+        cls,
+        writer: "ContainerWriter",
+        source: ArraySource,
+        resources: Resources,
+        progress: Progress,
+        *,
+        order: str | None = None,
+        bins: int = USUAL_BINS,
+        codec: str | None = "zstd",
+        error: float | None = None,
+        levels: int | None = None,
+        chunk_shape: Sequence[int] | None = None,
+        page_size: Size | None = None,
+        subfiles: bool = False,
+        stripe_size: Size | None = None,
+    ) -> None:
+        """`order` nests some of the levels V, M and S, outermost first; by default "VMS".
+
+        `error` is a relative error to which floats are rounded: by default none, or 0.1% for the
+        codec "isabela". `levels` is the coarsest resolution that is stored apart. With `subfiles`,
+        each bin has an index file and a data file, in which no page crosses a stripe.
+        """
+        from filetypes.mloc.loading import Loader
+
+        shape, _, types, _ = source.checked()
+        given = {"order": order, "bins": bins, "codec": codec, "error": error, "levels": levels}
+        sizes = {"chunk_shape": chunk_shape, "page_size": page_size, "stripe_size": stripe_size}
+        design = Design.choose(shape, types, subfiles=subfiles, **given, **sizes)
+        writer.state["mloc"] = design.to_state()
+        apart = Subfiles.start(cast("Draft", writer.device)) if subfiles else None
+        loader = Loader(writer, design, apart, resources)
+        for name, dtype in types.items():
+            for table in tables_of(name, dtype, len(shape)):
+                writer.write_table(*table, [])
+            loader.load(source, name, dtype, [0] * len(shape), progress)
+        if apart is not None:
+            writer.state["subfiles"] = apart.token
+            apart.sync()
+
+    def layout(self) -> dict[str, Any]:
+        return self._design.to_state()
+
+    @classmethod
+    def _created(
+        cls,
+        path: Path,
+        fill: Callable[["Draft"], "ContainerWriter"],
+        resources: Resources,
+        overwrite: bool,
+    ) -> Self:
+        replaces_subfiles = overwrite and has_subfiles(path)
+        file = super()._created(path, fill, resources, overwrite)
+        if replaces_subfiles:
+            with suppress(DeviceError), cls.open(path, "r+") as writer:
+                remove_unused(writer.container.device)
+        return file
+
+    def compact(self, *, progress: Progress | None = None) -> None:
+        with self._lock:
+            old = self._subfiles
+            super().compact(progress=progress)
+            if old is not None:
+                old.close()
+                remove_unused(self.container.device)
+
+    def _close(self, settle: Callable[[], object]) -> None:
+        try:
+            super()._close(settle)
+        finally:
+            if self._subfiles is not None:
+                self._subfiles.close()
+
+    @property
+    def unit_shape(self) -> tuple[int, ...]:
+        return self._design.chunk_shape
+
+    def check_detail(self, setting: str, value: int) -> None:
+        if setting == "resolution" and value > 62:
+            raise ArgumentError(f"the level must be at most 62, not {value}")
+        if setting == "precision" and "M" not in self._design.order:
+            order = self._design.order.letters
+            raise ArgumentError(f"{self.path} has the order {order}; less precision needs level M")
+        if setting == "precision" and value < 2:
+            raise ArgumentError("the precision must be at least 2 bytes, which hold the exponent")
+
+    def precision_of(self, name: str, selection: Selection) -> int | None:
+        """The bytes to read of a variable, or None for all. Integers are always read whole."""
+        dtype, wanted = self.variables[name], selection.precision
+        return wanted if wanted and dtype.kind == "f" and wanted < dtype.itemsize else None
+
+    def error_bound(self, selection: Selection) -> float:
+        bounds = [0.0]
+        for name in self.variables.keys() & (selection.columns or self.variables):
+            if (dtype := self.variables[name]).kind == "f":
+                read = self.precision_of(name, selection)
+                cut = 2.0 ** (np.finfo(dtype).nexp - 8 * read) if read else 0
+                bounds.append(cut + self._design.error + cut * self._design.error)
+        return float(max(bounds))
+
+    def search(
+        self, name: str, box: OpenBox, is_dense: bool, allowed: Intervals | None, reuse: bool
+    ) -> Search:
+        """Plan the reading of one variable."""
+        store = self._store(name)
+        return Search(store, store.slots.region(box, is_dense), allowed, self.resources, reuse)
+
+    def scan(self, selection: Selection, reuse: bool) -> Scan:
+        with self._lock:
+            self._settle()
+            selection = self.refine(selection)
+            used = self.variables.keys() & {
+                *selection.conditions,
+                *names_of(self.dtype_of(selection)),
+            }
+            if len(used) == 1:
+                return GroupScan(self, used.pop(), selection, reuse)
+            from filetypes.mloc.joining import JoinedScan
+
+            return (JoinedScan if used else TileScan)(self, selection, reuse)
+
+    def read_box(
+        self, name: str, box: Box, tally: Tally, reuse: bool, precision: int | None = None
+    ) -> Array:
+        values = np.empty(tuple(map(len, box)), self.variables[name])
+        with self._lock:
+            self._settle()
+            search, guard = self.search(name, box, True, None, reuse), self.guard()
+        with search.store.reading(guard):
+            search.scatter(values.reshape(-1), precision, tally)
+        return values
+
+    def read_selected(
+        self, name: str, box: Box, selection: Selection, tally: Tally, reuse: bool
+    ) -> Array:
+        return self.read_box(name, box, tally, reuse, self.precision_of(name, selection))
+
+    def match_box(
+        self, name: str, box: Box, allowed: Intervals, tally: Tally, reuse: bool
+    ) -> Array:
+        marks = np.zeros(tuple(map(len, box)), bool)
+        with self._lock:
+            self._settle()
+            search, guard = self.search(name, box, True, allowed, reuse), self.guard()
+        with search.store.reading(guard):
+            for points in search.all_points(tally):
+                marks.reshape(-1)[points.places] = True
+        return marks
+
+    def write_box(self, name: str, box: Box, values: Array) -> None:
+        def read(part: Box) -> Array:
+            self.end_scans()
+            return self.read_box(name, part, Tally(), False)
+
+        self._settle()
+        self._editor(name).write(self.shape, box, values, read)
+
+    def write_appended(self, name: str, along: int, values: Array) -> None:
+        room = self.resources.memory // (8 * self.dtype.itemsize)
+        self._editor(name).append(along, self.shape[along] - values.shape[along], values, room)
+
+    def save_changes(self, writer: "ContainerWriter") -> None:
+        self._settle()
+        if self._subfiles is not None:
+            self._subfiles.sync()
+
+    def end_scans(self) -> None:
+        super().end_scans()
+        self._stores = {}
+
+    def _store(self, name: str) -> GroupStore:
+        with self._lock:
+            if name not in self._stores:
+                own = self._design, name, self.variables[name], self.shape
+                self._stores[name] = GroupStore(self.container, self._cache, self._subfiles, *own)
+            return self._stores[name]
+
+    def _editor(self, name: str) -> "GroupEditor":
+        from filetypes.mloc.editing import GroupEditor
+        from filetypes.mloc.loading import Loader
+
+        if name not in self._editors:
+            writer, design = self.writer(), self._design
+            loader = Loader(writer, design, self._subfiles, self.resources)
+            self._editors[name] = GroupEditor(writer, loader, design, name, self.variables[name])
+        return self._editors[name]
+
+    def _settle(self) -> None:
+        self.check_open()
+        for editor in self._editors.values():
+            if editor.is_dirty:
+                with self.changing():
+                    editor.flush()
+
+    def find_data_damage(self) -> Iterator[str]:
+        for name in self.variables:
+            yield from self._store(name).find_damage()
+
+    def page_offsets(self) -> Array:
+        """The place along the curve of each chunk of the first variable, counted from 1."""
+        slots = self._first_store().slots
+        return slots.on_grid(np.arange(1, slots.count + 1))
+
+    def units_read(self, selection: Selection) -> Array:
+        store, name = self._first_store(), next(iter(self.variables))
+        box, allowed = self.box_of(selection), selection.conditions.get(name)
+        groups = self.search(name, box, False, allowed, False).groups
+        starts, stops = store.groups["first"][groups], store.groups["last"][groups] + 1
+        opened, closed = (
+            np.bincount(ends, minlength=store.slots.count + 1) for ends in (starts, stops)
+        )
+        return store.slots.on_grid((opened - closed).cumsum() > 0)
+
+    def _first_store(self) -> GroupStore:
+        with self._lock:
+            self._settle()
+            return self._store(next(iter(self.variables)))
+
+    def stored_size(self) -> int:
+        return super().stored_size() + (0 if self._subfiles is None else self._subfiles.size())
+
+    def report_stats(self) -> dict[str, Any]:
+        """The layout, with sizes in bytes. `bin_sizes` are the first variable's least and most."""
+        groups = self._first_store().groups
+        sizes = np.bincount(groups["bin"], groups["count"]).astype(int)
+        sizes = sizes[sizes > 0] if sizes.any() else np.zeros(1, int)
+        pages = [s.lengths.read().reshape(-1, s.columns) for s in map(self._store, self.variables)]
+        return self.layout() | {
+            "bin_sizes": (int(sizes.min()), int(sizes.max())),
+            "groups": sum(int(np.count_nonzero(one[:, 0])) for one in pages),
+            "index_size": sum(int(one[:, 0].sum()) for one in pages),
+            "data_size": sum(int(one[:, 1:].sum()) for one in pages),
+            "storage_used": self.stored_size(),
+            "storage_required": self.size * self.dtype.itemsize,
+        }

@@ -1,0 +1,96 @@
+"""Puts the pages of some encoded parts where the order of levels wants them."""
+
+import threading
+from itertools import pairwise
+
+import numpy as np
+
+from elfs import kernels
+from elfs.arrays import Array, scratch, starts_of
+from elfs.devices import Device
+from elfs.resources import Progress
+from elfs.storage.extents import POINTER
+from elfs.storage.subfiles import Subfiles
+from elfs.storage.writer import ContainerWriter
+from filetypes.mloc.design import Design
+from filetypes.mloc.encoding import Part
+from filetypes.mloc.tables import Tables
+
+_BYTE = np.dtype(np.uint8)
+
+
+class Placer:
+    """Takes the parts of one run of a variable. Their pages wait until all are known."""
+
+    def __init__(
+        self,
+        writer: ContainerWriter,
+        design: Design,
+        tables: Tables,
+        subfiles: Subfiles | None,
+        waiting: Device,
+    ) -> None:
+        self._writer, self._design, self._subfiles, self._waiting = (
+            writer,
+            design,
+            subfiles,
+            waiting,
+        )
+        self._tables = [writer.table(*table) for table in tables]
+        self._slot_count = len(self._tables[0])
+        self._parts: list[Part] = []
+        self._end, self._reserving = 0, threading.Lock()
+
+    def set_aside(self, part: Part) -> Part:
+        """Move a part's pages to where they wait. Any thread may."""
+        with self._reserving:
+            offset, self._end = self._end, self._end + len(part.data)
+        self._waiting.write(offset, part.data)
+        return part._replace(offsets=part.offsets + offset, data=np.empty(0, _BYTE))
+
+    def add(self, part: Part) -> None:
+        """Take the next part along the curve, which has been set aside."""
+        for end in ("first", "last"):
+            part.groups[end] += self._slot_count
+        self._slot_count += len(part.slots)
+        self._parts.append(part)
+
+    def finish(self, batch_bytes: int, progress: Progress) -> None:
+        """Store the pages, and extend the tables."""
+        if not self._parts:
+            return
+        slots, groups, lengths, offsets, _ = map(np.concatenate, zip(*self._parts, strict=True))
+        self._parts.clear()
+        outer = groups["bin"] if self._design.order.is_by_value else 0 * groups["bin"]
+        numbering = np.lexsort([~groups["level"], outer])
+        groups, lengths, offsets = groups[numbering], lengths[numbering], offsets[numbering]
+        order, files = self._placement(groups, lengths.shape[1])
+        lengths, offsets = lengths.ravel(), offsets.ravel()
+        order, pointers = order[lengths[order] > 0], np.zeros(len(lengths), POINTER)
+        batches = starts_of(lengths[order]) // batch_bytes + files[order] * len(order)
+        for first, stop in pairwise(np.flatnonzero(np.diff(batches, prepend=-1, append=-1))):
+            pages = order[first:stop]
+            pointers[pages] = self._store(offsets[pages], lengths[pages], int(files[pages[0]]))
+            progress("Placing", int(stop), len(order))
+        for table, rows in zip(self._tables, (slots, groups, lengths, pointers), strict=True):
+            table.extend(rows)
+
+    def _placement(self, groups: Array, columns: int) -> tuple[Array, Array]:
+        """The pages in their order, the index apart from the values; and each one's subfile."""
+        order, column, groups = self._design.order, np.arange(columns), groups[:, None]
+        in_turn = np.arange(len(groups))[:, None]
+        ranks = (
+            {"V": groups["bin"], "S": in_turn}
+            if order.is_by_value
+            else {"V": in_turn, "S": groups["first"]}
+        )
+        files = (2 * groups["bin"].astype(np.int64) + (column > 0)) * bool(self._subfiles)
+        outermost = [files, column > 0, ~groups["level"]]
+        return order.arrange(outermost, ranks | {"M": column}), files.ravel()
+
+    def _store(self, offsets: Array, lengths: Array, subfile: int) -> Array:
+        data = scratch("placed", int(lengths.sum()), _BYTE)
+        self._waiting.read_ranges(kernels.merge_ranges(offsets, starts_of(lengths), lengths), data)
+        if self._subfiles is None:
+            return self._writer.store(data, lengths)
+        return self._subfiles.store(subfile, data, lengths, self._design.stripe_size)

@@ -1,0 +1,135 @@
+"""Reads a batch of groups: the index first, and then only such planes as the answer needs."""
+
+import numpy as np
+
+from elfs import kernels
+from elfs.arrays import Array, running_total, scratch, spread
+from elfs.bits import bits_of, flips_of, is_extreme, to_keys
+from elfs.storage.pages import Tally
+from filetypes.mloc.regions import Region
+from filetypes.mloc.store import GroupStore
+
+_BYTE, _PLACE, _PICK = map(np.dtype, (np.uint8, np.int64, np.int32))
+
+
+class Points:
+    """The elements of some groups that are in a region, in this thread's scratch memory.
+
+    Each has a place in the result, and a pick: its number among all the groups' elements.
+    """
+
+    def __init__(
+        self,
+        store: GroupStore,
+        groups: Array,
+        region: Region,
+        tally: Tally,
+        keep: bool,
+        room: Array | None = None,
+    ) -> None:
+        """The places go to `room`, if given, which must have space for all the elements."""
+        self._store, self._groups, self._tally, self._keep = store, groups, tally, keep
+        fields = ("index_bytes", "count", "first", "last")
+        rows = np.stack([store.groups[name].take(groups) for name in fields], 1)
+        self._counts, self._before = rows[:, 1], running_total(rows[:, 1])
+        self._size, self._width = self._before.item(-1), store.dtype.itemsize
+        starts = running_total(rows[:, 0])
+        index = scratch("index", starts.item(-1), _BYTE)
+        pages, codec = groups * store.columns, store.design.index_codec
+        if len(store.read(pages, rows[:, 0], starts[:-1], index, codec, tally, keep)):
+            raise ValueError("a group has no index")
+        places = scratch("places", self._size, _PLACE) if room is None else room[: self._size]
+        picks = scratch("picks", self._size, _PICK)
+        count = kernels.place_points(index, rows, region[:4], places, picks)
+        self.places, self._picks = places[:count], picks[:count]
+        self._in_use = self._holding(self._picks)
+        self._whole: Array | None = None
+        self._depths = np.zeros(len(groups), np.int64)
+
+    def keep_marked(self, marks: Array) -> None:
+        """Keep the points whose places are marked."""
+        kept = marks.take(self.places).nonzero()[0]
+        self.places, self._picks = self.places.take(kept), self._picks.take(kept)
+        self._in_use = self._holding(self._picks)
+
+    def sift(self, bounds: Array, room: Array | None = None) -> None:
+        """Keep the points whose keys are in some intervals, reading deeper only where needed."""
+        size = len(self.places)
+        places = scratch("passed places", size, _PLACE) if room is None else room[:size]
+        picks = scratch("passed picks", size, _PICK)
+        undecided, unsettled, count = (self.places, self._picks), self._in_use, 0
+        self._in_use = np.zeros(len(self._groups), bool)
+        for depth in range(self._first_depth(), self._width + 1):
+            if not len(undecided[0]):
+                break
+            planes, rest = self._load(unsettled, depth), (places[count:], picks[count:])
+            passed, left = kernels.sift_planes(planes, self._width, bounds, undecided, rest)
+            self._in_use |= self._holding(picks[count : count + passed])
+            undecided, count = (undecided[0][:left], undecided[1][:left]), count + passed
+            unsettled = self._holding(undecided[1])
+        self.places, self._picks = places[:count], picks[:count]
+
+    def put_values(self, out: Array, precision: int | None, is_scattered: bool) -> None:
+        """Put the points' values at their places in `out`, or else one after another."""
+        flips, where = flips_of(self._store.dtype), self.places if is_scattered else None
+        if precision is None:
+            planes = self._load(self._in_use, self._width)
+            kernels.join_planes(planes, self._picks, flips, bits_of(out), where)
+            return
+        values = np.empty(len(self._picks), self._store.dtype)
+        bits, unread = bits_of(values), 8 * (self._width - precision)
+        kernels.join_planes(self._load(self._in_use, precision), self._picks, flips, bits, None)
+        bits >>= unread
+        bits <<= unread
+        extremes = is_extreme(values).nonzero()[0]
+        bits |= (1 << unread - 1) - 1
+        bits[extremes] = bits[extremes] >> unread << unread
+        if (odd := self._store.groups["has_oddity"].take(self._groups) > 0).any():
+            owners = self._before[1:].searchsorted(self._picks[extremes], "right")
+            extremes = extremes[odd[owners]]
+            planes = self._load(np.bincount(owners, minlength=len(odd)) * odd > 0, self._width)
+            kernels.join_planes(planes, self._picks[extremes], flips, bits, extremes)
+        out[slice(len(values)) if where is None else where] = values
+
+    def _holding(self, picks: Array) -> Array:
+        """Which groups hold any of some ascending picks."""
+        ends = picks.searchsorted(self._before.astype(_PICK))
+        return np.asarray(ends[1:] > ends[:-1])
+
+    def _first_depth(self) -> int:
+        """Leading planes in which most groups' keys are all alike decide nothing."""
+        if self._store.columns == 2:
+            return self._width
+        lows, highs = (self._store.groups[end].take(self._groups) for end in ("low", "high"))
+        differing = int(np.sort(lows ^ highs)[len(lows) // 2]).bit_length()
+        return self._width - max(0, differing - 1) // 8
+
+    def _load(self, chosen: Array, depth: int) -> Array:
+        """The first `depth` planes, in which only the chosen groups' columns mean anything."""
+        if "M" not in self._store.design.order:
+            if self._whole is None:  # Any later choice is among these groups.
+                self._whole = self._load_whole(chosen.nonzero()[0])
+            return self._whole
+        planes = scratch("planes", self._width * self._size, _BYTE)
+        wanted = np.arange(depth)[:, None] >= np.where(chosen, self._depths, depth)
+        self._depths[chosen] = np.maximum(self._depths[chosen], depth)
+        levels, own = wanted.nonzero()
+        store, groups, counts = self._store, self._groups[own], self._counts[own]
+        pages, places = groups * store.columns + 1 + levels, levels * self._size + self._before[own]
+        codec = store.design.codec
+        alike = store.read(pages, counts, places, planes, codec, self._tally, self._keep)
+        if len(alike):
+            lows = store.groups["low"].take(groups[alike]).view(np.int64)
+            bytes_ = lows >> 8 * (self._width - 1 - levels[alike])
+            kernels.fill_ranges(planes, bytes_, places[alike], counts[alike])
+        return planes.reshape(self._width, self._size)[:depth]
+
+    def _load_whole(self, own: Array) -> Array:
+        store, groups = self._store, self._groups[own]
+        values = scratch("whole values", self._size, store.dtype)
+        pages, counts, places = groups * store.columns + 1, self._counts[own], self._before[own]
+        codec = store.design.codec
+        alike = store.read(pages, counts, places, values, codec, self._tally, self._keep)
+        keys, lows = to_keys(values), store.groups["low"].take(groups[alike])
+        keys[spread(places[alike], counts[alike])] = lows.repeat(counts[alike])
+        return kernels.split_planes(keys)

@@ -1,0 +1,117 @@
+"""One variable's answer to a box and a range of values."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from time import perf_counter
+
+import numpy as np
+
+from elfs.arrays import Array, DType, starts_of
+from elfs.bits import to_keys
+from elfs.geometry import Timer
+from elfs.intervals import Intervals
+from elfs.parallel import map_all
+from elfs.resources import MIB, Resources
+from elfs.storage.pages import Tally
+from filetypes.mloc.points import Points
+from filetypes.mloc.regions import Region
+from filetypes.mloc.store import GroupStore
+
+_LARGEST_BATCH = 1 << 18
+_SLOTS_IN_A_BAND = 512
+
+
+def key_intervals(allowed: Intervals, dtype: DType) -> Intervals:
+    """A condition on values as one on their keys, which tell the two zeros apart."""
+    ends = allowed.bounds(dtype).reshape(-1, 2)
+    if dtype.kind == "f":
+        ends = np.where(ends == 0, np.array([-0.0, 0.0], dtype), ends)
+    return Intervals.union(map(tuple, to_keys(ends).tolist()))
+
+
+class Search:
+    """The groups that can hold a match, in the paper's column order: bin by bin.
+
+    The groups at the edges of the range come first. The rest are answered from the index alone.
+    """
+
+    def __init__(
+        self,
+        store: GroupStore,
+        region: Region,
+        allowed: Intervals | None,
+        resources: Resources,
+        reuse: bool,
+    ) -> None:
+        self.store, self._region, self._resources, self._reuse = store, region, resources, reuse
+        table, self._batch = store.groups, min(_LARGEST_BATCH, resources.batch_bytes // 2)
+        groups, is_aligned = table["count"].nonzero()[0], np.ones(len(table["count"]), bool)
+        if allowed is not None:
+            keys = key_intervals(allowed, store.dtype)
+            self._bounds = keys.bounds(np.dtype(np.uint64))
+            meets, is_aligned = keys.judge(table["low"], table["high"])
+            groups = (meets & (table["count"] > 0)).nonzero()[0]
+        meets, is_whole = region.judge(table["first"].take(groups), table["last"].take(groups))
+        groups, is_whole, is_aligned = groups[meets], is_whole[meets], is_aligned[groups[meets]]
+        columns = table["bin"].take(groups) * store.design.order.is_by_value
+        order = np.lexsort([columns, is_aligned])
+        self.groups, self.is_aligned = groups[order], is_aligned[order]
+        self.inside = self.is_aligned & is_whole[order]
+        self.counts = table["count"].take(self.groups)
+
+    def batches(self, chosen: Array, most: int | None = None) -> list[Array]:
+        """Some of `groups`, by number, in batches of one kind that fit the CPU's cache."""
+        steps = starts_of(self.counts[chosen]) // (most or self._batch)
+        kinds = 2 * steps + self.is_aligned[chosen]
+        cuts = [0, *((kinds[1:] != kinds[:-1]).nonzero()[0] + 1).tolist(), len(chosen)]
+        return [chosen[first:stop] for first, stop in pairwise(cuts) if stop > first]
+
+    def points(
+        self, batch: Array, tally: Tally, marks: Array | None = None, room: Array | None = None
+    ) -> Points:
+        """The matches in a batch; or else those at marked places, which are known to match."""
+        is_sifted = marks is None and not self.is_aligned[batch[0]]
+        groups, first_room = self.groups[batch], None if is_sifted else room
+        points = Points(self.store, groups, self._region, tally, self._reuse, first_room)
+        if marks is not None:
+            points.keep_marked(marks)
+        if is_sifted:
+            points.sift(self._bounds, room)
+        return points
+
+    def all_points(self, tally: Tally, marks: Array | None = None) -> Iterator[Points]:
+        """Each batch's matches, which last until the next are asked for."""
+        for batch in self.batches(np.arange(len(self.groups))):
+            yield self.points(batch, tally, marks)
+
+    def scatter(self, out: Array, precision: int | None, tally: Tally) -> None:
+        """Fill a flat array from a dense region with no condition on values, on threads."""
+
+        def put(batch: Array) -> tuple[int, Tally]:
+            own, started = Tally(), perf_counter()
+            points = self.points(batch, own)
+            points.put_values(out, precision, is_scattered=True)
+            own.working_seconds = perf_counter() - started
+            return len(points.places), own
+
+        chosen, threads = np.arange(len(self.groups)), self._resources.threads
+        if out.nbytes > 16 * MIB:  # Each bin touches all of the result, so take a band at a time.
+            bands = self.store.groups["first"].take(self.groups) // _SLOTS_IN_A_BAND
+            chosen = bands.argsort(kind="stable")
+        total = int(self.counts.sum())
+        shares = threads * -(-total // (threads * self._batch)) if total > self._batch // 4 else 1
+        done = map_all(put, self.batches(chosen, math.ceil(total / shares)), threads)
+        if sum(count for count, _ in done) != len(out):
+            raise ValueError("the groups do not hold each element once")
+        for _, own in done:
+            tally.add(own)
+
+    def predict(self, chosen: Array, planes: int, timer: Timer) -> Tally:
+        """The I/O at most, if the values' first `planes` are wanted."""
+        tally, most = Tally(), self.store.columns
+        for batch in self.batches(chosen):
+            stop = min(most, 1 + planes) if self.is_aligned[batch[0]] else most
+            for columns in (range(1), range(1, stop)):
+                tally.add(self.store.predict(self.groups[batch], columns, timer))
+        return tally

@@ -1,0 +1,50 @@
+"""The tables of one variable.
+
+A *slot* holds some elements of one chunk at one level of resolution. A *group* is a run of
+elements that share their pages: the smallest units of MLOC, batched.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from elfs.arrays import DType
+from elfs.storage.extents import POINTER
+
+LENGTH = np.dtype("<u4")
+DEAD = 0xFFFF_FFFF
+"""The level of a slot whose elements have been written again elsewhere."""
+
+
+def group_type(dtype: DType) -> DType:
+    """What is known of a group without reading it. `low` and `high` are keys."""
+    counts = [(name, "<u4") for name in ("first", "last", "count", "index_bytes")]
+    keys = [(name, f"<u{dtype.itemsize}") for name in ("low", "high")]
+    return np.dtype([*counts, ("bin", "<u2"), ("level", "u1"), ("has_oddity", "?"), *keys])
+
+
+class TableType(NamedTuple):
+    """A table's name and the type of its rows."""
+
+    name: str
+    row: DType
+
+
+class Tables(NamedTuple):
+    """A slot is a level and a chunk's place in that level's grid. Pages go group by group."""
+
+    slots: TableType
+    groups: TableType
+    lengths: TableType
+    pointers: TableType
+
+
+def tables_of(variable: str, dtype: DType, ndim: int) -> Tables:
+    """The tables of a variable."""
+    rows = np.dtype(("<u4", (1 + ndim,))), group_type(dtype), LENGTH, POINTER
+    return Tables(
+        *(
+            TableType(f"{name} of {variable}", row)
+            for name, row in zip(Tables._fields, rows, strict=True)
+        )
+    )
