@@ -17,6 +17,7 @@ from elfs.dense.sources import (
     ArraySource,
     Unwritten,
     coordinate_values,
+    largest_tile,
     numeric_type,
     tiles,
 )
@@ -42,13 +43,14 @@ _MOST_ELEMENTS = 2**62
 class ArrayFile(File):
     """One or more variables on the same named dimensions, indexed as NumPy arrays are.
 
-    A type supplies `read_box`, `write_box`, `grow`, `scan`, `page_offsets` and `units_read`.
+    A type supplies `lay_out`, `read_box` and `write_box`.
     """
 
     def __init__(self, container: Container, resources: Resources) -> None:
         super().__init__(container, resources)
         state = container.state["array"]
         self.dims: tuple[str, ...] = tuple(map(str, state["dims"]))
+        self.axes = self.dims
         self.shape: tuple[int, ...] = tuple(map(int, state["shape"]))
         self.variables = {
             name: numeric_type(code, name) for name, code in state["variables"].items()
@@ -279,6 +281,12 @@ class ArrayFile(File):
         return {name: values[name] for name in self.variables}
 
     def _cast(self, name: str, values: Any) -> Array:
+        if (
+            hasattr(values, "filled")
+            and self.variables[name].kind in "fc"
+            and values.dtype.kind in "fc"
+        ):
+            values = values.filled(np.nan)
         return cast(values, name, np.dtype((self.variables[name], np.shape(values))), 1)[0, ...]
 
     def _type_of(self, names: Sequence[str]) -> DType:
@@ -334,6 +342,20 @@ class ArrayFile(File):
         if not names:
             raise ArgumentError("the window's columns include no variable")
         return names
+
+    def dense_tiles(self, selection: Selection, count: int) -> list[list[Array]] | None:
+        if selection.order or self.variables.keys() & selection.conditions.keys():
+            return None
+        if self.dimensions.keys() & set(selection.columns or ()):
+            return None
+        box = self.box_of(selection)
+        spans = [int(np.ptp(indices)) + 1 if len(indices) else 1 for indices in box]
+        sides = largest_tile(spans, self.unit_shape, -(-math.prod(spans) // count))
+        steps = [-(-side // unit) * unit for side, unit in zip(sides, self.unit_shape, strict=True)]
+        return [
+            np.split(indices, np.flatnonzero(np.diff(indices // step)) + 1 if side < span else [])
+            for indices, step, side, span in zip(box, steps, sides, spans, strict=True)
+        ]
 
     def position_field(self) -> str:
         return POSITION
@@ -410,6 +432,10 @@ class ArrayFile(File):
         box[along] = box[along][self.shape[along] - values.shape[along] :]
         self.write_box(name, box, values)
 
+    def draw_layout(self, figure: Any, selection: Selection, x: str | None, y: str | None) -> None:
+        """Draw on a matplotlib Figure how the file is laid out, and what a selection reads."""
+        raise ArgumentError(f"a {self.type_name} has no layout plot")
+
     def grow(self) -> None:
         """Make room for `shape`, which has become larger."""
 
@@ -431,14 +457,6 @@ class ArrayFile(File):
     @abstractmethod
     def write_box(self, name: str, box: Box, values: Array) -> None:
         """Store a variable's values at all combinations of some ascending indices."""
-
-    @abstractmethod
-    def page_offsets(self) -> Array:
-        """Where in the file each unit of the first variable lies, or 0 if it is unwritten."""
-
-    @abstractmethod
-    def units_read(self, selection: Selection) -> Array:
-        """Which units a selection reads, in the shape of `page_offsets`."""
 
 
 class Variable:

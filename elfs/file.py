@@ -50,6 +50,9 @@ class File(ABC):
     type_name: ClassVar[str]
     cache_policy: ClassVar[CachePolicy] = CachePolicy()
 
+    converts_on_cluster: ClassVar[bool] = False
+    """Whether `elfs.convert` can share the work of writing this type among Dask workers."""
+
     aliases: ClassVar[Mapping[str, str]] = {}
     """Other names for scalar fields."""
 
@@ -58,6 +61,9 @@ class File(ABC):
 
     record_dtype: DType
     """The type of the records that a window returns."""
+
+    axes: tuple[str, ...] = ()
+    """The keys that place the data, with the main sort key first."""
 
     _lock: threading.RLock
     _may_become_writer = False
@@ -80,7 +86,7 @@ class File(ABC):
         self.path = container.device.name
         self.closed = False
         self._cache = PageCache(resources.cache)
-        self._has_changes = self._is_broken = False
+        self.has_changes = self._is_broken = False
         self.__dict__.setdefault("_lock", threading.RLock())
 
     @classmethod
@@ -93,31 +99,41 @@ class File(ABC):
         threads: int | None = None,
         cache: Size | None = None,
         geometry: Path | Geometry | None = None,
+        storage_options: Mapping[str, Any] | None = None,
     ) -> Self:
         """Open a file as the type that it was written as, which must be this one or a subclass.
 
         With mode "r", the handle keeps the state that it opened. With "r+", it is the one writer.
         `memory` is the budget of each query, `threads` how many it may use (by default one for
         each core), and `cache` the size of the page cache (by default a quarter of `memory`).
-        `geometry` describes the device, in place of what it says of itself.
+        `geometry` describes the device, in place of what it says of itself. A URL is read
+        through fsspec, which is given any `storage_options`.
         """
         if mode not in ("r", "r+"):
             raise ArgumentError(f"mode must be 'r' or 'r+', not {mode!r}")
-        resources = Resources.of(memory, 1 if getattr(path, "is_serial", 0) else threads, cache)
-        container = _open_container(path, mode == "r+")
+        container = _open_container(path, mode == "r+", storage_options)
         try:
+            device = container.device
             if geometry is not None:
-                container.device.geometry = Geometry.load(geometry)
-            stored: type[File] = registry.lookup(container.type_name, container.device.name)
-            if not issubclass(stored, cls) or stored.__abstractmethods__:
-                raise FormatError(
-                    f"{container.device.name} is a {stored.type_name}, not a {cls.type_name}"
-                )
-            with container.decoding("its catalog"):
-                return stored(container, resources)
+                device.geometry = Geometry.load(geometry)
+            threads = (
+                1 if device.is_serial else device.usual_threads if threads is None else threads
+            )
+            return cls.of(container, Resources.of(memory, threads, cache))
         except BaseException:
             container.device.close()
             raise
+
+    @classmethod
+    def of(cls, container: Container, resources: Resources) -> Self:
+        """The file in an open container."""
+        stored: type[File] = registry.lookup(container.type_name, container.device.name)
+        if not issubclass(stored, cls) or stored.__abstractmethods__:
+            raise FormatError(
+                f"{container.device.name} is a {stored.type_name}, not a {cls.type_name}"
+            )
+        with container.decoding("its catalog"):
+            return stored(container, resources)
 
     @classmethod
     def _created(
@@ -214,6 +230,14 @@ class File(ABC):
             kept = kept[kept % (1 << selection.resolution) == 0]
         return kept[:: selection.strides.get(dimension, 1)]
 
+    def dense_tiles(self, selection: Selection, count: int) -> list[list[Array]] | None:
+        """If a selection is a box, its indices along each dimension, in about `count` tiles."""
+        return None
+
+    def joined_conditions(self, selection: Selection) -> list[str]:
+        """The variables whose conditions are best answered apart, for `Selection.among`."""
+        return []
+
     def check_detail(self, setting: str, value: int) -> None:
         """Raise unless a window can ask for this "precision" or "resolution"."""
         raise ArgumentError(
@@ -292,18 +316,18 @@ class File(ABC):
     def commit(self) -> None:
         """Make all changes durable and visible to new readers, as one step."""
         self.check_open()
-        if self._has_changes:
+        if self.has_changes:
             with self.changing() as writer:
                 self.save_changes(writer)
                 writer.commit()
-            self._has_changes = False
+            self.has_changes = False
 
     def rollback(self) -> None:
         """Undo all changes since the last commit."""
         with self._lock:
             if self.closed:
                 self.check_open()
-            if self._has_changes:
+            if self.has_changes:
                 writer = self._changed_container()
                 writer.check_usable()
                 writer.abandon()
@@ -320,7 +344,7 @@ class File(ABC):
             try:
                 settle()
             finally:
-                self.closed, self._has_changes = True, False
+                self.closed, self.has_changes = True, False
                 self._cache.clear()
                 with self.container.device:
                     self.container.abandon()
@@ -332,7 +356,7 @@ class File(ABC):
         self._close(self.commit if kind is None else lambda: None)
 
     def __del__(self) -> None:
-        if getattr(self, "_has_changes", False):
+        if getattr(self, "has_changes", False):
             message = f"{self.path} was never committed or closed, so its changes are lost"
             warn(message)
 
@@ -359,7 +383,7 @@ class File(ABC):
         with self._lock:
             writer = self.writer()
             self.end_scans()
-            self._has_changes = True
+            self.has_changes = True
             try:
                 yield writer
             except BaseException:
@@ -439,8 +463,10 @@ class File(ABC):
         """Figures that describe how well the data is laid out."""
 
 
-def _open_container(path: Path | Device, writable: bool) -> Container:
-    device = path if isinstance(path, Device) else open_device(path, writable)
+def _open_container(
+    path: Path | Device, writable: bool, options: Mapping[str, Any] | None = None
+) -> Container:
+    device = path if isinstance(path, Device) else open_device(path, writable, options)
     try:
         if not writable:
             return Container(device)

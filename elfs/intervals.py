@@ -30,7 +30,12 @@ class Intervals(NamedTuple):
     @classmethod
     def of_values(cls, values: Array) -> Self:
         """Exactly these values."""
-        return cls.union((value, value) for value in values.tolist())
+        if values.dtype.kind != "i" or not len(values):
+            return cls.union((value, value) for value in values.tolist())
+        values = np.unique(values)
+        ends = np.flatnonzero(values[1:] - 1 != values[:-1])
+        lows, highs = values[np.append(0, ends + 1)], values[np.append(ends, -1)]
+        return cls(tuple(zip(lows.tolist(), highs.tolist(), strict=True)))
 
     def __and__(self, other: "Intervals") -> "Intervals":
         common, mine, theirs = [], 0, 0

@@ -57,7 +57,7 @@ class RecordFile(File):
         self._changes: Changes | None = None
         layout = self.store.layout
         self.dtype = self.record_dtype = layout.dtype
-        self.axes: tuple[str, ...] = tuple(container.state["axes"])
+        self.axes = tuple(container.state["axes"])
         self._projections: dict[object, Projection] = {}
         self.derived = {
             name: self.derived_fields[name]

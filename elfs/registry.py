@@ -31,6 +31,11 @@ def announce(name: str, load: Callable[[], object]) -> None:
     _loaders[name] = load
 
 
+def knows(name: str) -> bool:
+    """Whether a type of this name is registered or announced."""
+    return name in _types or name in _loaders
+
+
 def lookup(name: str, path: str) -> type[Any]:
     """The class that reads the file at `path`, which names its type `name`."""
     if name not in _types and name in _loaders:

@@ -29,6 +29,9 @@ class Selection(NamedTuple):
     resolution: int = 0
     """Only the indices that are multiples of two to this power are kept."""
 
+    among: Array | None = None
+    """The ascending positions in an array that meet all the conditions, if they are known."""
+
     def narrowed(self, key: str, allowed: Intervals) -> "Selection":
         """This selection with one more condition."""
         if key in self.conditions:

@@ -2,17 +2,24 @@
 
 import builtins
 import os
-from collections.abc import Callable, Collection, Sequence
+import tempfile
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
+
+import attrs
 
 from elfs.dense.sources import ArraySource
 from elfs.devices import Path
 from elfs.devices.draft import check_target
+from elfs.devices.local import is_url
 from elfs.errors import ArgumentError
 from elfs.file import File
 from elfs.formats import ReadOptions, known_formats
 from elfs.record_file import RecordFile
-from elfs.resources import DEFAULT_MEMORY, Progress, Resources, Size, progress_or_none
+from elfs.records.sources import Source
+from elfs.resources import DEFAULT_MEMORY, Progress, Resources, Size, no_progress, progress_or_none
 from filetypes.advice import Advice, advise_on
 from filetypes.appending import append_source
 from filetypes.blockpartition.file import BlockPartitionFile
@@ -56,6 +63,8 @@ def convert(
     threads: int | None = None,
     overwrite: bool = False,
     append: bool = False,
+    scheduler: Any = None,
+    storage_options: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
     on_advice: Callable[[Advice], object] | None = None,
     **layout: Any,
@@ -63,64 +72,154 @@ def convert(
     """Convert a file, data in memory, or a list of tables; return the new file open.
 
     `type` is a class or one of "plop", "grid", "line", "continuum", "block", "multimap" and "mloc".
+    By default the target's suffix or else the data decides.
     Without `axes`, visibilities get time, baseline and polarization, and other records what
     `advise` recommends, which is passed to `on_advice`. With `append`, records are added to an
     existing file, in one commit. For arrays, further keywords go to `from_array`.
+
+    `scheduler` is a Dask address or client, whose workers then share the work. If `path` is a URL,
+    the file is uploaded through fsspec, with any `storage_options`.
     """
-    sources, file_type = listed(source), _resolve(type)
+    sources, file_type = listed(source), _resolve(type or (None if append else _named_type(path)))
+    if append and (overwrite or type or axes or page_size or layout or scheduler or is_url(path)):
+        raise ArgumentError("appending takes no overwrite, type, axes, layout, scheduler or URL")
+    with _local_target(path, sources, overwrite or append, storage_options) as target:
+        options = ReadOptions(
+            Resources.of(memory, threads),
+            progress_or_none(progress),
+            os.path.dirname(os.path.realpath(target)),
+            hdu,
+            [exclude] if isinstance(exclude, str) else exclude,
+            encoding,
+            delimiter,
+            decimal,
+            date_format,
+            variable=[variable] if isinstance(variable, str) else variable,
+            wants_records=append
+            or axes is not None
+            or bool(file_type and issubclass(file_type, RecordFile)),
+        )
+        with options.held:
+            if append:
+                return _append(sources, target, options)
+            found = open_sources(sources, options)
+            if isinstance(found, ArraySource):
+                file_type = _array_type(file_type, label_of(sources[0]), options)
+            else:
+                _check_for_records(
+                    file_type, label_of(sources[0]), [*layout, *["variable"] * bool(variable)]
+                )
+                file_type = file_type or (None if scheduler is None else PLOPFile)
+                file_type, layout["axes"] = _record_type(file_type, axes, found, options, on_advice)
+            if scheduler is not None:
+                found = _on_cluster(found, file_type, scheduler, sources, options)
+            layout |= {} if page_size is None else {"page_size": page_size}
+            layout |= {"memory": memory, "threads": threads, "overwrite": overwrite}
+            write = (
+                file_type.from_array if isinstance(found, ArraySource) else file_type.from_records
+            )
+            if is_url(path) and layout.get("subfiles"):
+                raise ArgumentError("a file with subfiles cannot be uploaded in one step")
+            file = write(target, found, progress=progress, **layout)
+        if target == path:
+            return file
+        file.close()
+    return File.open(path, memory=memory, threads=threads, storage_options=storage_options)
+
+
+@contextmanager
+def _local_target(
+    path: Path, sources: list[Any], overwrite: bool, storage_options: Mapping[str, Any] | None
+) -> Iterator[Path]:
+    """Where to write: the checked path itself, or a temporary one that is then uploaded."""
+    if is_path(path) and os.fspath(path).lower().endswith(
+        tuple(s for one in known_formats().values() for s in one.suffixes)
+    ):
+        raise ArgumentError(
+            f"{path} is named as another format; convert to an ELFS file, and export that"
+        )
+    if is_url(path):
+        from elfs.devices.remote import check_upload, upload
+
+        check_upload(str(path), storage_options, overwrite)
+        with tempfile.TemporaryDirectory() as folder:
+            yield (target := os.path.join(folder, "converted"))
+            upload(target, str(path), storage_options, overwrite)
+        return
     for one in filter(is_path, sources):
         if os.path.exists(path) and os.path.exists(one) and os.path.samefile(one, path):
             raise ArgumentError(f"{one} is both the source and the target")
-    options = ReadOptions(
-        Resources.of(memory, threads),
-        progress_or_none(progress),
-        os.path.dirname(os.path.realpath(path)),
-        hdu,
-        [exclude] if isinstance(exclude, str) else exclude,
-        encoding,
-        delimiter,
-        decimal,
-        date_format,
-        variable=[variable] if isinstance(variable, str) else variable,
-        wants_records=append
-        or axes is not None
-        or bool(file_type and issubclass(file_type, RecordFile)),
-    )
-    with options.held:
-        if append:
-            if overwrite or type or axes or page_size or layout:
-                raise ArgumentError("appending takes no overwrite, type, axes or layout")
-            with RecordFile.open(path, "r+", memory=memory, threads=threads) as file:
-                for one in sources:
-                    append_source(file, one, options)
-            return RecordFile.open(path, memory=memory, threads=threads)
-        check_target(path, overwrite)
-        if any(os.fspath(path).lower().endswith(one.suffixes) for one in known_formats().values()):
-            raise ArgumentError(
-                f"{path} is named as another format; convert to an ELFS file, and export that"
-            )
-        found = open_sources(sources, options)
-        shared: dict[str, Any] = {"memory": memory, "threads": threads}
-        shared |= {"overwrite": overwrite, "progress": progress}
-        shared |= {} if page_size is None else {"page_size": page_size}
-        if isinstance(found, ArraySource):
-            if options.wants_records:
-                raise ArgumentError(
-                    f"{label_of(sources[0])} holds arrays, which take no axes or record type"
-                )
-            return (file_type or BlockPartitionFile).from_array(path, found, **shared, **layout)
-        if layout or variable or (file_type and not issubclass(file_type, RecordFile)):
-            given = [*layout, "variable" if variable else "an array type"][0]
-            raise ArgumentError(f"{label_of(sources[0])} holds records, so {given} does not apply")
-        if "convention" in found.header:
-            file_type = _FOR_VISIBILITIES.get(file_type or PLOPFile, file_type)
-            axes = (file_type.default_axes or IFPLOPFile.default_axes) if axes is None else axes
-        elif axes is None and not (file_type and file_type.default_axes):
-            advice = advise_on(found, [], options, file_type)
-            axes, file_type = advice.axes, file_type or _TYPES[advice.type]
-            if on_advice:
-                on_advice(advice)
-        return (file_type or PLOPFile).from_records(path, found, axes, **shared)
+    check_target(path, overwrite)
+    yield path
+
+
+def _append(sources: list[Any], path: Path, options: ReadOptions) -> RecordFile:
+    memory, threads = options.resources.memory, options.resources.threads
+    with RecordFile.open(path, "r+", memory=memory, threads=threads) as file:
+        for one in sources:
+            append_source(file, one, options)
+    return RecordFile.open(path, memory=memory, threads=threads)
+
+
+def _array_type(wanted: Any, label: str, options: ReadOptions) -> Any:
+    if options.wants_records:
+        raise ArgumentError(f"{label} holds arrays, which take no axes or record type")
+    return wanted or BlockPartitionFile
+
+
+def _check_for_records(wanted: Any, label: str, for_arrays: list[str]) -> None:
+    for given in for_arrays + ["an array type"] * bool(
+        wanted and not issubclass(wanted, RecordFile)
+    ):
+        raise ArgumentError(f"{label} holds records, so {given} does not apply")
+
+
+def _record_type(
+    wanted: Any,
+    axes: Sequence[str] | None,
+    source: Source,
+    options: ReadOptions,
+    on_advice: Callable[[Advice], object] | None,
+) -> tuple[Any, Sequence[str] | None]:
+    if "convention" in source.header:
+        wanted = _FOR_VISIBILITIES.get(wanted or PLOPFile, wanted)
+        return wanted, (wanted.default_axes or IFPLOPFile.default_axes) if axes is None else axes
+    if axes is not None or (wanted and wanted.default_axes):
+        return wanted or PLOPFile, axes
+    advice = advise_on(source, [], options, wanted)
+    if on_advice:
+        on_advice(advice)
+    return wanted or _TYPES[advice.type], advice.axes
+
+
+def _on_cluster(
+    source: Any, file_type: Any, scheduler: Any, paths: list[Any], options: ReadOptions
+) -> Any:
+    from elfs.cluster import connect
+
+    if not file_type.converts_on_cluster:
+        raise ArgumentError(
+            f"a {file_type.type_name} is not converted on a cluster; plop and mloc are"
+        )
+    if not all(map(is_path, paths)):
+        raise ArgumentError("workers open the sources for themselves, so those must be files")
+    plain = attrs.asdict(options, recurse=False, filter=attrs.filters.exclude("held", "progress"))
+    opener = partial(_reopen, list(map(os.path.abspath, paths)), plain)
+    cluster = options.held.enter_context(connect(scheduler, opener, options.folder or "."))
+    if isinstance(source, ArraySource):
+        return attrs.evolve(source, cluster=cluster)
+    source.cluster = cluster
+    return source
+
+
+def _reopen(paths: list[str], options: dict[str, Any], held: ExitStack) -> Any:
+    return open_sources(paths, ReadOptions(progress=no_progress, held=held, **options))
+
+
+def _named_type(path: Path) -> str | None:
+    """The suffix .plop says nothing, as the command gives it to any file by default."""
+    suffix = os.path.splitext(path)[1][1:].lower() if is_path(path) else ""
+    return suffix if suffix in ("grid", "multimap", "mloc") else None
 
 
 def _resolve(wanted: str | type[File] | None) -> Any:

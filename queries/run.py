@@ -4,7 +4,9 @@ import threading
 from collections.abc import Callable, Generator, Iterator
 from functools import partial
 from time import perf_counter
+from typing import TYPE_CHECKING
 
+import attrs
 import numpy as np
 
 from elfs import kernels
@@ -20,7 +22,10 @@ from elfs.storage.pages import Tally
 from queries.schedule import Stage, Task, schedule
 from queries.stats import Explanation, Stats
 
-_Piece = tuple[int, Callable[[Array], object]]
+if TYPE_CHECKING:
+    from queries.shares import Share
+
+_Slab = tuple[int, Callable[[Array], object]]
 """A number of records, and the call that puts them in their place in the result."""
 
 
@@ -32,10 +37,19 @@ class Run:
     """Reads the records of a selection, as one array or as a stream."""
 
     def __init__(
-        self, file: File, selection: Selection, step: int, limit: int | None, reuse: bool
+        self,
+        file: File,
+        selection: Selection,
+        step: int = 1,
+        limit: int | None = None,
+        reuse: bool = False,
+        share: "Share | None" = None,
     ) -> None:
+        """With a `share`, it reads only that, on one thread."""
         self._file, self._selection = file, selection
-        self._resources = file.resources
+        self._resources = (
+            file.resources if share is None else attrs.evolve(file.resources, threads=1)
+        )
         self._order = selection.order
         self._step = step
         self._limit = limit
@@ -43,11 +57,11 @@ class Run:
         hidden = [key.field for key in self._order if columns and key.field not in columns]
         if columns and hidden:
             selection = selection._replace(columns=(*columns, *hidden))
-        self._scan = scan = file.scan(selection, reuse)
+        scan = file.scan(selection, reuse)
+        self.scan = scan = scan if share is None else share.cut(scan)
         self.dtype = subset(scan.dtype, columns) if columns and hidden else scan.dtype
-        self._stages = schedule(
-            scan, len(self._order), file.resources, file.cache_policy.read_ahead
-        )
+        sizes = file.cache_policy.read_ahead, file.container.device.least_read
+        self._stages = schedule(scan, len(self._order), self._resources, *sizes)
         self._tally = Tally()
         self._tallying = threading.Lock()
         self._useful_bytes = scan.useful_bytes
@@ -68,17 +82,17 @@ class Run:
         tally, timer = Tally(), self._file.container.device.geometry.timer()
         tasks = [task for stage in self._stages for task in stage.tasks]
         for task in tasks:
-            tally.add(self._scan.predict(task.span, timer))
+            tally.add(self.scan.predict(task.span, timer))
         together = [_most(stage) for stage in self._stages if stage.together]
         if not self._order or not tasks:
             sort = "none"
         elif together and max(together) > self._sorter().capacity:
             sort = "spills to disk, unless the filter leaves few enough records"
         else:
-            sort = "in memory" if self._scan.plan.slice_ends is None else "slice by slice"
+            sort = "in memory" if self.scan.plan.slice_ends is None else "slice by slice"
         return Explanation(
             pages=tally.pages,
-            filtered_pages=int(np.count_nonzero(~self._scan.plan.inside)),
+            filtered_pages=int(np.count_nonzero(~self.scan.plan.inside)),
             reads=tally.reads,
             bytes_read=tally.bytes_read,
             records=self._thinned(sum(task.most for task in tasks)),
@@ -91,7 +105,7 @@ class Run:
 
         def count_task(task: Task) -> int:
             tally, started = Tally(), perf_counter()
-            count = self._scan.count(task.span, tally)
+            count = self.scan.count(task.span, tally)
             self._account(tally, started)
             return count
 
@@ -120,45 +134,45 @@ class Run:
 
     def read(self) -> Array:
         """All the records. Where possible, threads read straight into the result."""
-        if self._step > 1 or self._limit is not None or self.dtype is not self._scan.dtype:
-            pieces = [_piece_of(batch) for batch in self.batches()]
+        if self._step > 1 or self._limit is not None or self.dtype is not self.scan.dtype:
+            slabs = [_slab_of(batch) for batch in self.batches()]
         elif len(self._stages) == 1 and len(self._stages[0].tasks) == 1:
             if not self._stages[0].together:
                 return self._perform(self._stages[0].tasks[0])
-            pieces = self._pieces(self._stages[0])
+            slabs = self._slabs(self._stages[0])
         else:
-            pieces = [piece for stage in self._stages for piece in self._pieces(stage)]
-        return self._assemble(pieces)
+            slabs = [slab for stage in self._stages for slab in self._slabs(stage)]
+        return self._assemble(slabs)
 
-    def _assemble(self, pieces: list[_Piece]) -> Array:
-        result = np.empty(sum([count for count, _ in pieces]), self.dtype)
+    def _assemble(self, slabs: list[_Slab]) -> Array:
+        result = np.empty(sum([count for count, _ in slabs]), self.dtype)
         places, start = [], 0
-        for count, _ in pieces:
+        for count, _ in slabs:
             places.append(result[start : start + count])
             start += count
-        waiting = dict(enumerate(put for _, put in pieces))
-        pieces.clear()  # Each piece is then freed once it is placed.
+        waiting = dict(enumerate(put for _, put in slabs))
+        slabs.clear()  # Each slab is then freed once it is placed.
         map_all(lambda at: waiting.pop(at)(places[at]), range(len(places)), self._resources.threads)
         return result
 
-    def _pieces(self, stage: Stage) -> list[_Piece]:
+    def _slabs(self, stage: Stage) -> list[_Slab]:
         if not stage.together:
             return self._sized(stage.tasks)
         if _most(stage) > self._sorter().capacity:
-            return [_piece_of(batch) for batch in self._stream(stage)]
+            return [_slab_of(batch) for batch in self._stream(stage)]
         records = self._assemble(self._sized(stage.tasks))
         rows = sorted_rows(records, self._order)
         if rows is None:
-            return [_piece_of(records)]
+            return [_slab_of(records)]
         shares = np.array_split(rows, 2 * self._resources.threads)
         return [(len(share), partial(kernels.take_rows, records, share)) for share in shares]
 
-    def _sized(self, tasks: list[Task]) -> list[_Piece]:
+    def _sized(self, tasks: list[Task]) -> list[_Slab]:
         """Only tasks that filter must run before the size of the result is known."""
-        inside = self._scan.plan.inside
+        inside = self.scan.plan.inside
 
-        def size_up(task: Task) -> _Piece:
-            return _piece_of(self._perform(task))
+        def size_up(task: Task) -> _Slab:
+            return _slab_of(self._perform(task))
 
         whole = [bool(inside[task.span].all()) for task in tasks]
         filtering = [task for task, is_whole in zip(tasks, whole, strict=True) if not is_whole]
@@ -177,11 +191,11 @@ class Run:
             raise Cancelled
         tally, started = Tally(), perf_counter()
         if task.sort:
-            room = scratch("unsorted", task.most, self._scan.dtype)
-            records = self._scan.read(task.span, tally, room)
+            room = scratch("unsorted", task.most, self.scan.dtype)
+            records = self.scan.read(task.span, tally, room)
             records = kernels.take_rows(records, sorted_rows(records, self._order), out)
         else:
-            records = self._scan.read(task.span, tally, out)
+            records = self.scan.read(task.span, tally, out)
         self._account(tally, started)
         return records
 
@@ -191,12 +205,12 @@ class Run:
             self._tally.add(tally)
 
     def _sorter(self) -> Sorter:
-        return Sorter(self._scan.dtype, self._order, self._resources)
+        return Sorter(self.scan.dtype, self._order, self._resources)
 
 
 def _most(stage: Stage) -> int:
     return sum(task.most for task in stage.tasks)
 
 
-def _piece_of(records: Array) -> _Piece:
+def _slab_of(records: Array) -> _Slab:
     return len(records), partial(kernels.take_rows, records, None)

@@ -31,11 +31,14 @@ class Stage(NamedTuple):
     together: bool
 
 
-def schedule(scan: Scan, sort_keys: int, resources: Resources, read_ahead: int) -> list[Stage]:
+def schedule(
+    scan: Scan, sort_keys: int, resources: Resources, read_ahead: int, least: int
+) -> list[Stage]:
     """The stages of a scan, in the order of its result.
 
     A task sorts whole slices by itself. A slice too large for that, like an unsliced scan, becomes
     a stage that is sorted together. A slice of a single value needs no sorting by that value.
+    Tasks have `least` bytes, if the budget allows.
     """
     pages = len(scan.plan.units)
     if not pages:
@@ -44,9 +47,10 @@ def schedule(scan: Scan, sort_keys: int, resources: Resources, read_ahead: int) 
     before = scan.before
     total = before.item(-1)
     largest = min(
-        max(read_ahead, scan.parts * _SMALLEST_PART), resources.memory // (16 * resources.threads)
+        max(read_ahead, least, scan.parts * _SMALLEST_PART),
+        resources.memory // (16 * resources.threads),
     )
-    size = min(largest, max(_SMALLEST_TASK, total * width // (2 * resources.threads)))
+    size = min(largest, max(_SMALLEST_TASK, least, total * width // (2 * resources.threads)))
     target = max(1, size // width)
     if total <= target:
         return [Stage([Task(slice(0, pages), total, sort_keys > 0)], False)]

@@ -1,10 +1,10 @@
 """QueryWindow."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from copy import copy
 from enum import Enum
 from time import perf_counter
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from elfs.sorting.in_memory import SortKey
 from elfs.storage.pages import Tally
 from queries.run import Run
 from queries.stats import Explanation, Stats
+
+if TYPE_CHECKING:
+    from queries.pieces import Piece
 
 
 class Order(Enum):
@@ -133,7 +136,7 @@ class QueryWindow:
         Conditions are still judged on the full values. See `error_bound`.
         """
         if nbytes is not None:
-            self.file.check_detail("precision", nbytes := whole_number(nbytes, "the precision"))
+            self.file.check_detail("precision", nbytes := whole_number(nbytes, "the precision", 2))
         self._precision = nbytes
         return self.rewind()
 
@@ -233,6 +236,36 @@ class QueryWindow:
 
         return data_frame(self.read(), self.file.nulls)
 
+    def partitions(self, n: int) -> "list[Piece]":
+        """The window in `n` pieces of about one size, which other threads or processes can read.
+
+        They are pinned to this handle's snapshot, which lasts at least while the handle is open.
+        """
+        from queries.pieces import partition
+
+        return partition(self.file, self._divisible(), whole_number(n, "the number of pieces"))
+
+    def to_dask(self, npartitions: int | None = None) -> Any:
+        """A lazy dask array for a box or for one array-valued field; otherwise a DataFrame."""
+        from queries.on_dask import collection
+
+        return collection(self.file, self._divisible(), _count_or_none(npartitions))
+
+    def map_partitions(self, func: Callable[[Array], Any], npartitions: int | None = None) -> Any:
+        """A `dask.delayed` list, with `func`'s result for the records of each piece."""
+        from queries.on_dask import map_pieces
+
+        return map_pieces(self.file, self._divisible(), func, _count_or_none(npartitions))
+
+    def read_mpi(self, comm: Any = None, root: int | None = 0) -> Array | None:
+        """`read`, shared among MPI ranks, all of which must call this. Rank 0's window counts.
+
+        The `root` gets all the records, and the others None. Without a root, each keeps its own.
+        """
+        from queries.on_mpi import Team
+
+        return Team(comm).read(self.file, self._divisible, root)
+
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         return self._arrow_reader().__arrow_c_stream__(requested_schema)
 
@@ -306,6 +339,13 @@ class QueryWindow:
             order = tuple(SortKey(field, descending) for field, (_, descending) in ranked)
         return Selection(conditions, self._columns, order, *thinning)
 
+    def _divisible(self) -> Selection:
+        if self._step > 1 or self._limit is not None:
+            raise ArgumentError(
+                "a window with a step of records or a limit cannot be cut in pieces"
+            )
+        return self._selection()
+
     def _prepare(self) -> Run:
         return Run(self.file, self._selection(), self._step, self._limit, self._reuse)
 
@@ -314,6 +354,10 @@ class QueryWindow:
 
         run = self._run = self._prepare()
         return batch_reader(_stream(run, self._depth), run.dtype, self.file.nulls, self.file.units)
+
+
+def _count_or_none(count: int | None) -> int | None:
+    return None if count is None else whole_number(count, "npartitions")
 
 
 def _stream(run: Run, depth: int) -> Generator[Array, None, None]:

@@ -132,13 +132,15 @@ def test_a_folders_geometry_sets_pages_and_merges_reads(make, tmp_path):
     before = make(records, ["x", "y"])
     apart = QueryWindow(before).set("y", 0, 500)
     assert_same(apart.read(), records[records["y"] <= 500])
-    (tmp_path / "elfs-geometry.toml").write_text("latency = 1e-3\nmerge_gap = 200_000")
+    (tmp_path / "elfs-geometry.toml").write_text(
+        "latency = 1e-3\nmerge_gap = 200_000\nqueue_depth = 2"
+    )
     with elfs.open(before.path) as file:
         merged = QueryWindow(file).set("y", 0, 500)
         assert_same(merged.read(), apart.read())
     assert merged.stats.reads < apart.stats.reads / 4
     assert apart.stats.bytes_read < merged.stats.bytes_read <= 3 * apart.stats.bytes_read
-    assert make(records, ["x", "y"]).report_stats()["page_size"] == 8192
+    assert make(records, ["x", "y"]).report_stats()["page_size"] == 32768
 
 
 def test_probing_saves_a_geometry_and_leaves_nothing_else(tmp_path, capsys):

@@ -271,3 +271,19 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
     for command in ("info", "verify", "compact", "plot -o a.png", "plot layout -o b.png"):
         assert main([command.split()[0], "field.mloc", *command.split()[1:]]) == 0
     assert "VSM" in capsys.readouterr().out
+
+
+def test_an_array_file_converts_to_another_layout(tmp_path):
+    fields = {"a": awkward("f4", (9, 30)), "b": awkward("i2", (9, 30))}
+    options = {"coords": {"t": np.arange(9) / 2}, "header": {"units": {"a": "K"}}}
+    with elfs.BlockPartitionFile.from_array(tmp_path / "old", fields, ["t", "x"], **options) as old:
+        for source in (old, old.path):
+            with elfs.convert(source, tmp_path / "new.mloc", order="SVM", overwrite=True) as new:
+                assert (type(new), new.units, new.coords["t"][3]) == (MLOCFile, {"a": "K"}, 1.5)
+                assert new[...].tobytes() == old[...].tobytes()
+
+
+def test_a_new_file_is_filled_and_takes_masked_floats(tmp_path):
+    with MLOCFile.create(tmp_path / "file", (2, 3), "f4", fill_value=-999) as file:
+        file.append(np.ma.array([1.0, 2, 3], mask=[0, 1, 0]))
+        assert np.array_equal(file[:, 1], [-999, -999, np.nan], equal_nan=True)

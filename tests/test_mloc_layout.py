@@ -111,7 +111,9 @@ def test_tasks_take_whole_bins_in_turn(files):
 def test_chunks_follow_one_hilbert_curve_across_tiles(tmp_path):
     options = {"chunk_shape": (4, 4), "memory": "64KiB"}
     with MLOCFile.from_array(tmp_path / "file", turbulence(64, 2), **options) as file:
-        path = np.unravel_index(file.page_offsets().argsort(None), (16, 16))
+        slots = file._store("value").slots
+    path = np.array(slots.places)[:, slots.levels == 0]
+    assert path.shape == (2, 256)
     assert (abs(np.diff(path)).sum(0) == 1).all()
 
 

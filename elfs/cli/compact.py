@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     with elfs.open(options.file, "r+", **resources(options)) as file, progress_bar() as progress:
-        size, dropped = file.container.size, ""
+        size, dropped = file.stored_size(), ""
         if isinstance(file, elfs.RecordFile):
             dropped = f", {len(file.deleted_store() or ()):,} deleted ones dropped"
             file.compact(options.axes, page_size=options.page_size, progress=progress)
@@ -25,6 +25,6 @@ def run(options: argparse.Namespace) -> None:
             raise elfs.ArgumentError("an array file keeps its blocks; convert again to change them")
         else:
             file.compact()
-        sizes = f"from {format_size(size)} to {format_size(file.container.size)}"
+        sizes = f"from {format_size(size)} to {format_size(file.stored_size())}"
         report = f"{file.path}: {file.summary()}{dropped}; {sizes}"
     print(printable(report))

@@ -22,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         metavar="SOURCE",
         help="FITS, Parquet, Arrow, npy, CSV, HDF5, netCDF or Zarr. Of several names the last is "
-        "the target; by default that is the source's name with .plop or the type, here.",
+        "the target, which may be a URL. By default it is the source's name with .plop or the "
+        "type, here.",
     )
     parser.add_argument(
         "--type",
@@ -53,6 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--geometry", help="for multimap: a preset or a TOML file")
     group.add_argument("--mapping", help="for multimap: multimap, naive, z or hilbert")
     group.add_argument("--primary", metavar="DIM", help="for multimap: the dimension that streams")
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="of a Dask cluster, for plop and mloc"
+    )
     shared.add_resources(parser)
     shared.add_reading(parser)
 
@@ -76,6 +80,7 @@ def run(options: argparse.Namespace) -> None:
             page_size=options.page_size,
             overwrite=options.overwrite,
             append=options.append,
+            scheduler=options.scheduler,
             progress=progress,
             on_advice=_announce,
             **layout,

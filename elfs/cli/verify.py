@@ -28,5 +28,5 @@ def run(options: argparse.Namespace) -> None:
         if places:
             count = f"{len(places):,} places" if len(places) > 1 else places[0]
             raise CorruptFileError(f"{file.path} is damaged in {count}; --salvage saves the rest")
-        size = format_size(file.container.size)
+        size = format_size(file.stored_size())
         print(printable(f"{file.path} is intact: {file.summary()}; {size}"))

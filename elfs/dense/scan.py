@@ -1,7 +1,7 @@
 """A window on any array file, as records, a tile at a time."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,7 +29,7 @@ def cube_of(shape: Sequence[int], unit: Sequence[int], most: int) -> list[int]:
 
 
 class TileScan(Scan):
-    """Needs only the file's `read_box`. A type that knows more overrides `matches`."""
+    """Needs only the file's `read_box`. A type that knows more overrides `places` and `values`."""
 
     def __init__(self, file: "ArrayFile", selection: Selection, reuse: bool) -> None:
         self.file, self.selection, self.reuse = file, selection, reuse
@@ -49,20 +49,45 @@ class TileScan(Scan):
             for indices, side in zip(self._box, sides, strict=True)
         ]
         sizes = np.ravel(math.prod(np.ix_(*map(np.diff, self._cuts))))
-        self.plan = Plan(np.arange(len(sizes)), np.full(len(sizes), not self.filters))
+        if selection.among is not None:
+            self._among, sizes = self._by_tile(selection.among)
+        is_inside = not self.filters or selection.among is not None
+        self.plan = Plan(np.arange(len(sizes)), np.full(len(sizes), is_inside))
         self.before = running_total(sizes)
 
-    def matches(
-        self, box: Box, names: Sequence[str], tally: Tally
-    ) -> tuple[Array, Mapping[str, Array]]:
-        """The C-order places in a box that pass the filters, and some variables' values there."""
-        needed = dict.fromkeys([*self.filters, *names])
-        values = {n: self.file.read_box(n, box, tally, self.reuse).ravel() for n in needed}
-        if not self.filters:
-            return np.arange(math.prod(map(len, box))), values
-        masks = [allowed.contains(values[name]) for name, allowed in self.filters.items()]
-        places = np.logical_and.reduce(masks).nonzero()[0]
-        return places, {name: values[name].take(places) for name in names}
+    def places(self, box: Box, tally: Tally) -> Array:
+        """The ascending C-order places in a box that pass the filters, of which there are some."""
+        match = self.file.match_box
+        masks = [match(n, box, allowed, tally, self.reuse) for n, allowed in self.filters.items()]
+        return np.flatnonzero(np.logical_and.reduce(masks))
+
+    def values(self, box: Box, places: Array, tally: Tally) -> Mapping[str, Array]:
+        """The wanted variables at some places of a box."""
+        return {n: self.file.read_box(n, box, tally, self.reuse).take(places) for n in self.wanted}
+
+    def _matches(self, span: slice, tally: Tally) -> Iterator[tuple[Box, Array]]:
+        for tile, box in enumerate(self.boxes(span), span.start):
+            if self.selection.among is not None:
+                yield box, self._among[self.before[tile] : self.before[tile + 1]]
+            else:
+                yield (
+                    box,
+                    self.places(box, tally)
+                    if self.filters
+                    else np.arange(math.prod(map(len, box))),
+                )
+
+    def _by_tile(self, positions: Array) -> tuple[Array, Array]:
+        """Positions in the array as places in their tiles, tile by tile; and each tile's count."""
+        tiles, places = np.zeros((2, len(positions)), np.int64)
+        for indices, cuts, along in zip(
+            self._box, self._cuts, unravel(positions, self.file.shape), strict=True
+        ):
+            own = cuts.searchsorted(within := indices.searchsorted(along), "right") - 1
+            tiles = tiles * (len(cuts) - 1) + own
+            places = places * np.diff(cuts)[own] + within - cuts[own]
+        count = math.prod(len(cuts[1:]) for cuts in self._cuts)
+        return places[tiles.argsort(kind="stable")], np.bincount(tiles, minlength=count)
 
     def boxes(self, span: slice) -> list[Box]:
         """The part of the window in each tile."""
@@ -77,7 +102,11 @@ class TileScan(Scan):
 
     def read(self, span: slice, tally: Tally, out: Array | None = None) -> Array:
         try:
-            found = [(box, *self.matches(box, self.wanted, tally)) for box in self.boxes(span)]
+            found = [
+                (box, places, self.values(box, places, tally))
+                for box, places in self._matches(span, tally)
+                if len(places)
+            ]
         finally:
             self._check_unchanged()
         ends = running_total(np.array([len(places) for _, places, _ in found]))
@@ -95,7 +124,7 @@ class TileScan(Scan):
         if self.plan.inside[span].all():
             return int(self.before[span.stop] - self.before[span.start])
         try:
-            return sum(len(self.matches(box, (), tally)[0]) for box in self.boxes(span))
+            return sum(len(places) for _, places in self._matches(span, tally))
         finally:
             self._check_unchanged()
 

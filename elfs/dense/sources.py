@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -13,7 +13,11 @@ from elfs.arrays import Array, DType, as_bytes
 from elfs.dense.keys import BY_COORDINATE
 from elfs.devices import Device
 from elfs.errors import ArgumentError
+from elfs.records.casting import cast
 from elfs.records.layout import MOST_DIMENSIONS, MOST_FIELDS
+
+if TYPE_CHECKING:
+    from elfs.cluster import Cluster
 
 LONE_VARIABLE = "value"
 
@@ -39,11 +43,16 @@ class ArraySource:
     attachments: Mapping[str, Any] = attrs.Factory(dict)
     """Chunks of bytes, by name."""
 
+    cluster: "Cluster | None" = None
+    """Workers that can open this source too, and are to share its conversion."""
+
     @classmethod
     def of(cls, data: Any) -> Self:
         """A source for an array, or for a mapping from names to arrays."""
         if isinstance(data, cls):
             return data
+        if hasattr(data, "as_source"):  # An array file.
+            return cls.of(data.as_source())
         named = data if isinstance(data, Mapping) else {LONE_VARIABLE: data}
         variables = {
             str(n): v if hasattr(v, "shape") and hasattr(v, "dtype") else np.asarray(v)
@@ -98,10 +107,26 @@ class ArraySource:
             coordinates[dim] = coordinate_values(values, dim, shape[dims.index(dim)])
         return shape, dims, types, coordinates
 
+    def fills(self, given: Any) -> dict[str, Array]:
+        """One value of each variable, from one for all or from a dict."""
+        types = self.checked()[2]
+        given = given if isinstance(given, dict) else dict.fromkeys(types, given)
+        return {n: np.array(cast(given.get(n, 0), n, dtype, 1)) for n, dtype in types.items()}
+
+    def filled(self, given: Any) -> Self:
+        """This source, with these `fills` in its unwritten variables."""
+        blank = {
+            name: np.broadcast_to(value[0], self.variables[name].shape)
+            for name, value in self.fills(given).items()
+            if isinstance(self.variables[name], Unwritten)
+        }
+        return attrs.evolve(self, variables={**self.variables, **blank})
+
     def read(self, name: str, box: Sequence[slice]) -> Array:
         """Part of a variable. Masked floats become NaN."""
-        if isinstance(variable := self.variables[name], Unwritten):
-            return np.zeros([part.stop - part.start for part in box], variable.dtype)
+        variable = self.variables[name]
+        if isinstance(variable, Unwritten):
+            variable = np.broadcast_to(np.zeros((), variable.dtype), variable.shape)
         values = variable[tuple(box)]
         if np.any(getattr(values, "mask", False)) and isinstance(values, np.ndarray):
             if values.dtype.kind not in "fc":
@@ -118,6 +143,7 @@ def numeric_type(dtype: Any, name: str) -> DType:
     if found.kind not in "biufc" or found.char in "gG":
         raise ArgumentError(
             f"{name!r} has type {found}; arrays hold numbers of up to double precision"
+            + ", and several variables are given as a dict" * bool(found.names)
         )
     return found.newbyteorder("=")
 
@@ -142,17 +168,25 @@ def tiles(
     They first grow to cover the source's chunks, so that each is decoded few times, and then along
     the last dimensions, so that reads are long.
     """
+    tile = largest_tile(shape, unit, most, chunks)
+    along = [
+        [slice(start, min(start + step, length)) for start in range(0, length, step)]
+        for step, length in zip(tile, shape, strict=True)
+    ]
+    return product(*along)
+
+
+def largest_tile(
+    shape: Sequence[int], unit: Sequence[int], most: int, chunks: Sequence[int] | None = None
+) -> list[int]:
+    """The shape of `tiles`."""
     tile = [max(1, min(step, length)) for step, length in zip(unit, shape, strict=True)]
     for goal in (chunks or tile, shape):
         for at in reversed(range(len(shape))):
             room = most // (math.prod(tile) // tile[at]) // unit[at] * unit[at]
             wanted = -(-min(goal[at], shape[at]) // unit[at]) * unit[at]
             tile[at] = max(tile[at], min(wanted, room, shape[at]))
-    along = [
-        [slice(start, min(start + step, length)) for start in range(0, length, step)]
-        for step, length in zip(tile, shape, strict=True)
-    ]
-    return product(*along)
+    return tile
 
 
 class RawArray:

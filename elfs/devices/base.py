@@ -1,7 +1,8 @@
 """The interface that every device implements."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,6 +17,12 @@ class Device(ABC):
     path = ""
     """Where the file is on this machine, if it is."""
 
+    url = ""
+    """Where the file is, if it is remote."""
+
+    storage_options: Mapping[str, Any] | None = None
+    """What fsspec needs to reach that URL."""
+
     folder: str | None = None
     """Where temporary files go while it is written, or None for the system's choice."""
 
@@ -25,6 +32,12 @@ class Device(ABC):
 
     is_serial = False
     """Whether queries should make their requests from one thread."""
+
+    usual_threads: int | None = None
+    """How many threads keep it busy, if not one for each core."""
+
+    least_read = 0
+    """The bytes that a thread should ask for at once, if latency makes less a waste."""
 
     @abstractmethod
     def size(self) -> int:
@@ -49,6 +62,9 @@ class Device(ABC):
     @abstractmethod
     def truncate(self, size: int) -> None:
         """Drop the bytes from `size` on."""
+
+    def check_unchanged(self) -> None:  # noqa: B027
+        """After a checksum has failed, raise if that is because the file was replaced."""
 
     def beside(self, suffix: str) -> "Device":
         """The file whose name is this one's with a suffix, for reading."""

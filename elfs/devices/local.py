@@ -40,10 +40,20 @@ def device_error(error: OSError, name: str) -> DeviceError:
     return _ERRORS.get(error.errno, DeviceError)(error.errno, error.strerror, name)
 
 
+def is_url(path: object) -> bool:
+    """Whether a name is of the form scheme://."""
+    scheme, mark, _ = path.partition("://") if isinstance(path, str) else ("", "", "")
+    return bool(mark) and scheme.isalnum()
+
+
 def path_name(path: Path) -> str:
     """A path as text."""
     if not isinstance(path, str | os.PathLike):
         raise ArgumentError(f"expected the path of a file, not a {type(path).__name__}")
+    if is_url(path):
+        raise ArgumentError(
+            "a URL can be opened, or be the target of a conversion; this needs a local file"
+        )
     return os.fspath(path)
 
 

@@ -12,7 +12,7 @@ from elfs.errors import ArgumentError
 from elfs.extras import require
 from elfs.formats import Window
 from elfs.plotting.density import draw_density
-from elfs.plotting.images import draw_blocks, draw_values
+from elfs.plotting.images import draw_values
 from elfs.plotting.layout import draw_layout
 from elfs.record_file import RecordFile
 
@@ -44,8 +44,11 @@ def plot(
         if isinstance(file := window.file, RecordFile):
             _draw_records(figure, window, file, kind, x, y)
         elif isinstance(file, ArrayFile) and kind not in _KINDS:
-            draw = draw_blocks if kind == "layout" else draw_values
-            draw(figure, file, window.selection(allow_step=True), x, y)
+            selection = window.selection(allow_step=True)
+            if kind == "layout":
+                file.draw_layout(figure, selection, x, y)
+            else:
+                draw_values(figure, file, selection, x, y)
         else:
             raise ArgumentError(f"a {file.type_name} has no {kind} plot")
         if target is not None:

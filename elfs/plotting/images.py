@@ -53,7 +53,7 @@ def draw_values(
         sums[place] += np.where(is_shown, numbers, 0).sum(others)
         counts[place] += is_shown.sum(others)
     means = np.divide(sums, counts, out=np.full(sums.shape, np.nan), where=counts > 0)
-    title = _title(file, box, others)
+    title = _title(file, box, others, selection)
     for axis, at in enumerate(sorted(sides)):
         box[at], means = _with_gaps(box[at], means, axis)
     panel = figure.subplots()
@@ -76,10 +76,14 @@ def draw_values(
         figure.colorbar(image, label=label, extend="both")
 
 
-def _title(file: ArrayFile, box: list[Array], others: tuple[int, ...]) -> str:
-    notes = [f"{file.dims[at]} {box[at][0]}" for at in others if len(box[at]) == 1 < file.shape[at]]
+def _title(file: ArrayFile, box: list[Array], others: tuple[int, ...], selection: Selection) -> str:
+    notes = [
+        f"{file.dims[at]} index {box[at][0]}" for at in others if len(box[at]) == 1 < file.shape[at]
+    ]
     if averaged := [file.dims[at] for at in others if len(box[at]) > 1]:
         notes.append(f"mean over {', '.join(averaged)}")
+    if judged := [name for name in file.variables if name in selection.conditions]:
+        notes.append(f"masked by {', '.join(judged)}")
     return ", ".join([os.path.basename(file.path), *notes])
 
 
@@ -112,10 +116,9 @@ def _along(file: ArrayFile, at: int, indices: Array, side: Any) -> Array:
 
 
 def draw_blocks(
-    figure: Any, file: ArrayFile, selection: Selection, x: str | None, y: str | None
+    figure: Any, file: ArrayFile, offsets: Array, is_read: Array, x: str | None, y: str | None
 ) -> None:
     """One layer of blocks, shaded by their order in the file, with those that the window reads."""
-    offsets, is_read = file.page_offsets(), file.units_read(selection)
     if not offsets.size:
         raise ArgumentError(f"{file.path} has no blocks")
     ranks = np.where(offsets, offsets.argsort(None).argsort().reshape(offsets.shape), np.nan)

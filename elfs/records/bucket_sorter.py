@@ -8,18 +8,19 @@ import attrs
 import numpy as np
 
 from elfs import kernels
-from elfs.arrays import Array, Cursor, join
+from elfs.arrays import Array, Cursor, DType, join, names_of
 from elfs.parallel import map_waves, prefetched
 from elfs.records.layout import Layout
 from elfs.records.page_writer import Take
 from elfs.records.placement import Placement
-from elfs.records.survey import Survey
+from elfs.records.sources import Source
+from elfs.records.survey import Span, Survey
 from elfs.resources import Progress, Resources
 from elfs.sorting.external import Sorter
 from elfs.sorting.in_memory import SortKey, sorted_rows
 
-_BUCKET = "\0bucket"  # No user's field is likely to be called that.
-_BY_BUCKET = [SortKey(_BUCKET)]
+BUCKET = "\0bucket"  # No user's field is likely to be called that.
+BY_BUCKET = [SortKey(BUCKET)]
 
 Stage = tuple[Array, Take]
 """The sizes of the next buckets, and the way to their records."""
@@ -38,15 +39,19 @@ class BucketSorter:
         self._survey = survey
         self._placement = placement
         self._resources = resources
-        self._fields = list(layout.stored)
-        self._dtype = np.dtype([*((n, layout.dtype[n]) for n in self._fields), (_BUCKET, "u4")])
+        self._dtype = np.dtype([*((n, layout.dtype[n]) for n in layout.stored), (BUCKET, "u4")])
         self._sizes = np.zeros(placement.bucket_count, np.int64)
 
     def sort(self, folder: str, progress: Progress) -> Generator[Stage, None, None]:
         """All the buckets in stages, each of which must be used up before the next is asked for."""
+        if (cluster := self._survey.source.cluster) is not None:
+            from elfs.records.shuffle import shuffle
+
+            yield from shuffle(cluster, self._survey, self._dtype, self._placement, progress)
+            return
         # The survey, the tables and the records in waiting take the other half.
         half = attrs.evolve(self._resources, memory=self._resources.memory // 2)
-        sorter = Sorter(self._dtype, _BY_BUCKET, half, folder)
+        sorter = Sorter(self._dtype, BY_BUCKET, half, folder)
         least = self._placement.least_buckets(self._survey.minima)
         floors = np.minimum.accumulate(np.append(least, len(self._sizes))[:0:-1])[::-1].tolist()
         waiting: deque[Array] = deque()
@@ -74,7 +79,7 @@ class BucketSorter:
 
     def _release(self, waiting: deque[Array], count: int) -> Take:
         records = join(waiting, self._dtype)
-        rows = sorted_rows(records, _BY_BUCKET)
+        rows = sorted_rows(records, BY_BUCKET)
         rows = np.arange(len(records)) if rows is None else rows
         waiting.clear()
         waiting.append(kernels.take_rows(records, rows[count:]))
@@ -91,10 +96,16 @@ class BucketSorter:
                 progress("Partitioning", done, len(self._survey.source))
                 yield records
 
-    def _place(self, span: tuple[int, int]) -> tuple[Array, int, Array]:
+    def _place(self, span: Span) -> tuple[Array, int, Array]:
         """A span's records, and how many fall in each bucket from its least one on."""
-        records = np.empty(span[1] - span[0], self._dtype)
-        self._survey.source.batch(*span).fill(records, self._fields)
-        records[_BUCKET] = buckets = self._placement.buckets_of(records)
-        least = int(buckets.min())
-        return records, least, np.bincount(buckets - least)
+        records = placed(self._survey.source, span, self._dtype, self._placement)
+        least = int(records[BUCKET].min())
+        return records, least, np.bincount(records[BUCKET] - least)
+
+
+def placed(source: Source, span: Span, dtype: DType, placement: Placement) -> Array:
+    """The stored fields of some records, and last their buckets."""
+    records = np.empty(span[1] - span[0], dtype)
+    source.batch(*span).fill(records, names_of(dtype)[:-1])
+    records[BUCKET] = placement.buckets_of(records)
+    return records

@@ -44,6 +44,16 @@ class Distribution:
         if self._held > 2 * len(self._parts[0][0]) + _COMPACTION_SLACK:
             self._compact()
 
+    def merge(self, other: "Distribution") -> None:
+        """Take in all that another has learned."""
+        self.missing += other.missing
+        if len(other.extremes):
+            self.extremes = np.sort(np.concatenate([self.extremes, other.extremes]))[[0, -1]]
+        self._parts.append(other.counted())
+        self._halvings = max(self._halvings, other._halvings)
+        self._parts = [self._sample(*part) for part in self._parts]
+        self._compact()
+
     def counted(self) -> tuple[Array, Array]:
         """The values kept, ascending, and how often each occurs."""
         self._compact()

@@ -32,6 +32,7 @@ class RecordScan(Scan):
     ) -> None:
         """Up to `cache_room` bytes are cached: all that is read with `reuse`, else only keys."""
         self.store = store
+        store.load_tables(plan.units, projection.groups)
         self.plan, self.before = plan, store.records_before(plan.units)
         self._version = store.version
         layout = store.layout

@@ -16,6 +16,7 @@ from elfs.records.spool import Spool
 from elfs.resources import Resources
 
 if TYPE_CHECKING:
+    from elfs.cluster import Cluster
     from elfs.storage.writer import ContainerWriter
 
 
@@ -59,6 +60,9 @@ class Source(ABC):
 
     header: Mapping[str, Any] = MappingProxyType({})
     """What the new file's header starts from."""
+
+    cluster: "Cluster | None" = None
+    """Workers that can open this source too, and are to share its conversion."""
 
     @abstractmethod
     def __len__(self) -> int: ...

@@ -1,11 +1,12 @@
 """The pages of a record file, and the buckets that they belong to."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from elfs.arrays import Array, running_total, spread
+from elfs.parallel import map_all
 from elfs.records.layout import Layout
 from elfs.selection import Plan
 from elfs.storage.cache import PageCache
@@ -16,6 +17,8 @@ BUCKET = np.dtype(("<u4", (3,)))
 """A bucket's first page, its depth in pages, and how many page numbers are reserved for it."""
 
 COUNT = np.dtype("<u4")
+
+_MOST_TABLES_AT_ONCE = 8
 
 LIVE, DELETED = "records", "deleted"
 
@@ -66,6 +69,13 @@ class RecordStore:
         if plan.slice_ends is not None:
             plan = plan._replace(slice_ends=depths.cumsum()[plan.slice_ends - 1])
         return plan
+
+    def load_tables(self, pages: Array, groups: Iterable[int]) -> None:
+        """On a slow device, fetch side by side what these pages will need from the tables."""
+        if self._container.device.least_read:
+            loads: list[Callable[[Array], Array]] = [self.counts.take]
+            loads += [self.groups[group].offsets for group in groups]
+            map_all(lambda load: load(pages), loads, min(len(loads), _MOST_TABLES_AT_ONCE))
 
     def records_before(self, pages: Array) -> Array:
         """The records before each of these pages, and in all."""

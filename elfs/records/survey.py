@@ -1,6 +1,8 @@
 """The first pass of a bulk load: what the data looks like."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,7 +12,12 @@ from elfs.records.distribution import MOST_VALUES, Distribution, count_values
 from elfs.records.layout import subset
 from elfs.records.projection import Derived
 from elfs.records.sources import Batch, Source
-from elfs.resources import Progress, Resources
+from elfs.resources import Progress, Resources, no_progress
+
+if TYPE_CHECKING:
+    from elfs.cluster import Cluster, Site
+
+Span = tuple[int, int]
 
 
 class Survey:
@@ -24,7 +31,9 @@ class Survey:
         resources: Resources,
         folder: str,
         progress: Progress,
+        spans: Sequence[Span] | None = None,
     ) -> None:
+        """With `spans`, only those are surveyed."""
         self.source = source
         self.resources = resources
         self.folder = folder
@@ -47,6 +56,7 @@ class Survey:
         }
         """The derived fields that follow their rule in every record. The rest are stored."""
         self.constants: dict[str, bytes] = {}
+        self.spans = list(source.spans(resources.batch_bytes)) if spans is None else spans
         if len(source):
             first = source.batch(*next(source.spans(1)))
             self.constants = {
@@ -54,16 +64,36 @@ class Survey:
                 for name in names
                 if name not in axes and name not in self.derived
             }
-        self.spans = list(source.spans(resources.batch_bytes))
         self.minima = np.zeros(len(self.spans), subset(source.dtype, axes))
         """The least value of each axis in each span."""
+        if source.cluster is not None:
+            self._share_out(source.cluster, derived, progress)
+            return
         for at, counted in enumerate(map_waves(self._examine, self.spans, resources.threads)):
             for name, distribution in (*self.distributions.items(), *self.listed.items()):
                 distribution.add(*counted[name])
             self.minima[at] = tuple(counted[axis][0][0] for axis in axes)
             progress("Surveying", self.spans[at][1], len(source))
 
-    def _examine(self, span: tuple[int, int]) -> dict[str, tuple[Array, Array]]:
+    def tasks(self, cluster: "Cluster") -> list[Sequence[Span]]:
+        """The spans in runs that fit the memory budget, and are enough to go round."""
+        most = max(1, self.resources.memory // (4 * self.resources.batch_bytes))
+        step = max(1, min(most, len(self.spans) // (2 * cluster.threads)))
+        return [self.spans[first : first + step] for first in range(0, len(self.spans), step)]
+
+    def _share_out(
+        self, cluster: "Cluster", derived: Mapping[str, Derived], progress: Progress
+    ) -> None:
+        work = partial(_survey_some, list(self.distributions), derived, self.resources.memory)
+        tasks, own = self.tasks(cluster), [*self.distributions.values(), *self.listed.values()]
+        for done, (found, constants, regular) in enumerate(cluster.map(work, tasks), 1):
+            for distribution, other in zip(own, found, strict=True):
+                distribution.merge(other)
+            self.constants = {n: one for n, one in self.constants.items() if n in constants}
+            self.derived = {n: rule for n, rule in self.derived.items() if n in regular}
+            progress("Surveying", done, len(tasks))
+
+    def _examine(self, span: Span) -> dict[str, tuple[Array, Array]]:
         batch = self.source.batch(*span)
         for name, element in self.constants.copy().items():
             if not is_constant(self._elements(batch, name), element):
@@ -81,6 +111,22 @@ class Survey:
     def _elements(self, batch: Batch, name: str) -> Array:
         column = batch.values(name)[0]
         return np.ascontiguousarray(column, self.source.dtype[name].base).reshape(-1)
+
+
+def _survey_some(
+    axes: Sequence[str],
+    derived: Mapping[str, Derived],
+    memory: int,
+    site: "Site",
+    spans: Sequence[Span],
+) -> tuple[list[Distribution], list[str], list[str]]:
+    resources = Resources(memory, 1, 0)
+    own = Survey(site.source, axes, derived, resources, site.folder, no_progress, spans)
+    return (
+        [*own.distributions.values(), *own.listed.values()],
+        list(own.constants),
+        list(own.derived),
+    )
 
 
 def is_constant(values: Array, element: bytes) -> bool:

@@ -42,9 +42,12 @@ class Container:
 
     _table_type = Table
 
-    def __init__(self, device: Device) -> None:
+    def __init__(self, device: Device, slot: Slot | None = None) -> None:
+        """With a `slot`, it reads that state, for as long as its pages have not been used again."""
         self.device = device
-        self.slot = slot = self._choose_slot()
+        if slot is not None:
+            device.pin(slot.generation)
+        self.slot = slot = slot or self._choose_slot()
         self.size = slot.file_size
         if not 0 < slot.catalog_length <= min(self.size, LARGEST_HEADER):
             raise self.damaged("its catalog has an impossible length")

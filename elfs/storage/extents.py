@@ -31,12 +31,13 @@ def read_extents(
     `describe(i)` names the ith extent in an error.
     """
     ranges = kernels.merge_ranges(pointers[:, 0], places, lengths)
-    if device.geometry.merge_gap and len(ranges) > 3:
+    if device.geometry.merge_gap and len(ranges) > 3 * device.geometry.queue_depth:
         ranges = _read_through_gaps(device, ranges.reshape(-1, 3), target)
     else:
         device.read_ranges(ranges, target)
     found = kernels.checksum_ranges(target, places, lengths)
     if found.tobytes() != pointers[:, 1].tobytes():
+        device.check_unchanged()
         first = int(np.flatnonzero(found != pointers[:, 1])[0])
         raise CorruptFileError(
             f"{device.name} is damaged: {_place(describe, pointers, first)} fails its checksum"
@@ -45,13 +46,17 @@ def read_extents(
 
 
 def _read_through_gaps(device: Device, ranges: Array, target: Array) -> Array:
-    """Merge ranges that are close, at most tripling the bytes read; return the requests made."""
+    """Merge the closest ranges until all can be under way at once; return the requests made.
+
+    This at most triples the bytes read.
+    """
     ordered: Array = ranges[ranges[:, 0].argsort()]
     starts, lengths = ordered[:, 0], ordered[:, 2]
     gaps = starts[1:] - (starts + lengths)[:-1]
     by_size = gaps.argsort()
     is_merged = (gaps >= 0) & (gaps <= device.geometry.merge_gap)
     is_merged[by_size[gaps[by_size].clip(0).cumsum() > 2 * lengths.sum()]] = False
+    is_merged[by_size[len(ordered) - device.geometry.queue_depth :]] = False
     if not is_merged.any():
         device.read_ranges(ordered.ravel(), target)
         return ordered.ravel()

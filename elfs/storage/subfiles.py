@@ -4,6 +4,7 @@ They lie in `<main file>.bins/<token>/`. Each main file has a token of its own, 
 it stays one atomic step. Subfiles only ever grow, so every snapshot of the main file stays whole.
 """
 
+import errno
 import os
 import re
 import shutil
@@ -18,7 +19,7 @@ from elfs.arrays import Array, running_total
 from elfs.devices import Device, LocalDevice, locks
 from elfs.devices.draft import Draft
 from elfs.devices.local import Path, device_error, path_name
-from elfs.errors import StateError
+from elfs.errors import MissingFileError, StateError
 from elfs.storage.extents import POINTER, write_extents
 
 _SUFFIX = ".bins"
@@ -37,6 +38,11 @@ class Subfiles(Device):
         self._folder = os.path.join(main.path + _SUFFIX, token)
         self._unsynced: set[str] = set()
         if main.path:
+            if not os.path.isdir(self._folder):
+                message = (
+                    f"The subfiles of {main.name} are missing; move their folder along with it"
+                )
+                raise MissingFileError(errno.ENOENT, message, self._folder)
             descriptor = _open_folder(self._folder)
             self.close = weakref.finalize(self, os.close, descriptor)  # type: ignore[method-assign]
             locks.share(descriptor)

@@ -221,13 +221,18 @@ def advise_on(
 
 
 def _selection(file: File, query: Query) -> Selection:
-    """Besides conditions, a query may name a `precision`, unless a key is called that."""
+    """Besides conditions, a query may name a precision and a resolution, unless keys do."""
     terms: list[Any] = query.split("&") if isinstance(query, str) else list(query.items())
-    calls, precision = [], None
+    calls: list[Any] = []
+    detail: dict[str, Any] = {}
     for term in terms:
         name, value = term.strip().partition("=")[::2] if isinstance(term, str) else term
-        if name == "precision" and name not in file.fields and str(value).isdecimal():
-            precision = int(value)
+        if (
+            name in ("precision", "resolution")
+            and name not in file.fields
+            and str(value).isdecimal()
+        ):
+            detail[name] = min(62, int(value))
         elif isinstance(term, str):
             calls += parse_condition(file, term.strip())
         else:
@@ -239,7 +244,7 @@ def _selection(file: File, query: Query) -> Selection:
             key.among(*values) if len(values) == 1 else key.between(*values)
         )
     allowed = {name: Intervals.union(found) for name, found in pairs.items()}
-    return Selection(allowed, None, (), {}, precision)
+    return Selection(allowed, None, (), {}, **detail)
 
 
 def _is_range(allowed: Intervals | None) -> bool:

@@ -45,7 +45,10 @@ def advise_on_array(
         hollow = attrs.evolve(source, variables=empty, attachments={})
         with BlockPartitionFile.from_array(os.path.join(folder, "empty"), hollow) as file:
             selections = [selection_of(file, query) for query in queries]
-            on_values = any(one.precision or types.keys() & one.conditions for one in selections)
+            on_values = any(
+                one.precision or one.resolution or types.keys() & one.conditions
+                for one in selections
+            )
             can_bin = all(dtype.kind != "c" for dtype in types.values())
             if wanted == "mloc" or (wanted is None and on_values and can_bin):
                 return advise_on_order(source, file, list(map(str, queries)), selections)

@@ -84,4 +84,4 @@ def _bytes_read(file: ArrayFile, selection: Selection, samples: dict[str, Array]
         if name in selection.conditions and name in samples:
             share = min(1, selection.conditions[name].contains(samples[name]).mean() + 1 / bins)
         size += share * (_INDEX_BYTES + min(dtype.itemsize, selection.precision or 8))
-    return round(near * size)
+    return int(near * size / 2 ** (selection.resolution * long))

@@ -12,7 +12,6 @@ from elfs.dense.creation import described
 from elfs.dense.sources import ArraySource, Unwritten
 from elfs.devices.draft import Draft
 from elfs.errors import ArgumentError
-from elfs.records.casting import cast
 from elfs.records.layout import LARGEST_RECORD
 from elfs.resources import Progress, Resources, Size, parse_size, progress_or_none
 from elfs.storage.codecs import chosen_codec
@@ -71,9 +70,7 @@ def fill(
     codec = chosen_codec(recipe.codec)
     sides = block_shape_for(source, recipe, writer.device.geometry.page_unit)
     shape, _, types, _ = source.checked()
-    given = recipe.fill_value
-    given = given if isinstance(given, dict) else dict.fromkeys(types, given)
-    fills = {name: np.array(cast(given.get(name, 0), name, one, 1)) for name, one in types.items()}
+    fills = source.fills(recipe.fill_value)
     room = [-(-length // side) for length, side in zip(shape, sides, strict=True)]
     writer.state["blocks"] = {
         "shape": sides,

@@ -177,7 +177,10 @@ class BlockPartitionFile(ArrayFile):
         try:
             cover = Cover(box, self.block_shape, self._room)
             order = self.request_order(store, cover.pages)
-            step = max(1, min(_TASK_BYTES, self.resources.batch_bytes) // store.block_bytes)
+            size = min(
+                max(_TASK_BYTES, self.container.device.least_read), self.resources.batch_bytes
+            )
+            step = max(1, size // store.block_bytes)
             is_direct = cover.lies_end_to_end(out) and bool((np.diff(order) == 1).all())
             copier = None if is_direct else cover.copier(out)
 
@@ -270,10 +273,14 @@ class BlockPartitionFile(ArrayFile):
         offsets = next(iter(self._stores.values())).pages.offsets(np.arange(math.prod(self._room)))
         return offsets.reshape(self._room)[tuple(map(slice, self._grid()))]
 
-    def units_read(self, selection: Selection) -> Array:
+    def draw_layout(self, figure: Any, selection: Selection, x: str | None, y: str | None) -> None:
+        from elfs.plotting.images import draw_blocks
+
         is_read = np.zeros(self._room, bool)
         is_read.flat[self.scan(selection, False).plan.units] = True
-        return is_read[tuple(map(slice, self._grid()))]
+        draw_blocks(
+            figure, self, self.page_offsets(), is_read[tuple(map(slice, self._grid()))], x, y
+        )
 
     def report_stats(self) -> dict[str, Any]:
         """The layout, with sizes in bytes."""

@@ -12,12 +12,14 @@ from typing import Any
 import attrs
 import numpy as np
 
+from elfs.array_file import ArrayFile
 from elfs.arrays import DType, names_of
 from elfs.dense.datasets import dataset_source
 from elfs.dense.sources import ArraySource
 from elfs.devices import Device, LocalDevice
 from elfs.devices.stream import DeviceStream
 from elfs.errors import ArgumentError, CorruptFileError, FormatError
+from elfs.file import File
 from elfs.formats import ReadOptions, known_formats
 from elfs.records.joining import JoinedSource
 from elfs.records.sources import Source, source_of
@@ -96,6 +98,10 @@ def open_source(source: Any, options: ReadOptions) -> Source | ArraySource:
     if _start_of(device).startswith(b"\x1f\x8b"):
         device = held.enter_context(_gunzip(device, options))
     start = _start_of(device)
+    if start.startswith(MAGIC) and isinstance(
+        file := held.enter_context(File.open(device)), ArrayFile
+    ):
+        return file.as_source()
     for magic, meaning in _OTHER_FILES.items():
         if start.startswith(magic) and (magic != b"BZh" or start[4:10] == b"1AY&SY"):
             raise FormatError(f"{device.name} is {meaning}")
@@ -155,6 +161,8 @@ def _gunzip(device: Device, options: ReadOptions) -> Device:
 def _from_object(source: Any, options: ReadOptions) -> Source | ArraySource:
     from filetypes.formats import objects
 
+    if isinstance(source, ArrayFile):
+        return source.as_source()
     if hasattr(source, "iloc") and hasattr(source, "to_frame"):  # A pandas Series.
         source = source.to_frame()
     if hasattr(source, "coords") and hasattr(source, "attrs"):

@@ -1,5 +1,6 @@
 """MLOCFile."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self, cast
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
 class MLOCFile(ArrayFile):
     """Values in bins, chunks and byte planes, so that a query reads little more than its answer."""
 
+    converts_on_cluster = True
+
     def __init__(self, container: Container, resources: Resources) -> None:
         super().__init__(container, resources)
         state = container.state["mloc"]
@@ -65,6 +68,7 @@ class MLOCFile(ArrayFile):
         page_size: Size | None = None,
         subfiles: bool = False,
         stripe_size: Size | None = None,
+        fill_value: Any = 0,
     ) -> None:
         """`order` nests some of the levels V, M and S, outermost first; by default "VMS".
 
@@ -74,6 +78,7 @@ class MLOCFile(ArrayFile):
         """
         from filetypes.mloc.loading import Loader
 
+        source = source.filled(fill_value)
         shape, _, types, _ = source.checked()
         given = {"order": order, "bins": bins, "codec": codec, "error": error, "levels": levels}
         sizes = {"chunk_shape": chunk_shape, "page_size": page_size, "stripe_size": stripe_size}
@@ -132,8 +137,6 @@ class MLOCFile(ArrayFile):
         if setting == "precision" and "M" not in self._design.order:
             order = self._design.order.letters
             raise ArgumentError(f"{self.path} has the order {order}; less precision needs level M")
-        if setting == "precision" and value < 2:
-            raise ArgumentError("the precision must be at least 2 bytes, which hold the exponent")
 
     def precision_of(self, name: str, selection: Selection) -> int | None:
         """The bytes to read of a variable, or None for all. Integers are always read whole."""
@@ -164,11 +167,16 @@ class MLOCFile(ArrayFile):
                 *selection.conditions,
                 *names_of(self.dtype_of(selection)),
             }
-            if len(used) == 1:
+            if len(used) == 1 and selection.among is None:
                 return GroupScan(self, used.pop(), selection, reuse)
             from filetypes.mloc.joining import JoinedScan
 
             return (JoinedScan if used else TileScan)(self, selection, reuse)
+
+    def joined_conditions(self, selection: Selection) -> list[str]:
+        names = [name for name in self.variables if name in selection.conditions]
+        others = self.variables.keys() & {*names_of(self.dtype_of(selection)), *names}
+        return names if len(others) > 1 else []
 
     def read_box(
         self, name: str, box: Box, tally: Tally, reuse: bool, precision: int | None = None
@@ -247,32 +255,25 @@ class MLOCFile(ArrayFile):
         for name in self.variables:
             yield from self._store(name).find_damage()
 
-    def page_offsets(self) -> Array:
-        """The place along the curve of each chunk of the first variable, counted from 1."""
-        slots = self._first_store().slots
-        return slots.on_grid(np.arange(1, slots.count + 1))
+    def draw_layout(self, figure: Any, selection: Selection, x: str | None, y: str | None) -> None:
+        from filetypes.mloc.picture import draw_groups
 
-    def units_read(self, selection: Selection) -> Array:
-        store, name = self._first_store(), next(iter(self.variables))
-        box, allowed = self.box_of(selection), selection.conditions.get(name)
-        groups = self.search(name, box, False, allowed, False).groups
-        starts, stops = store.groups["first"][groups], store.groups["last"][groups] + 1
-        opened, closed = (
-            np.bincount(ends, minlength=store.slots.count + 1) for ends in (starts, stops)
-        )
-        return store.slots.on_grid((opened - closed).cumsum() > 0)
-
-    def _first_store(self) -> GroupStore:
+        names = [name for name in self.variables if name in selection.conditions]
+        name = (names or self.variables_of(selection))[0]
         with self._lock:
             self._settle()
-            return self._store(next(iter(self.variables)))
+            allowed = selection.conditions.get(name)
+            search = self.search(name, self.box_of(selection), False, allowed, False)
+        draw_groups(figure, search, f"{os.path.basename(self.path)}, {name}")
 
     def stored_size(self) -> int:
         return super().stored_size() + (0 if self._subfiles is None else self._subfiles.size())
 
     def report_stats(self) -> dict[str, Any]:
         """The layout, with sizes in bytes. `bin_sizes` are the first variable's least and most."""
-        groups = self._first_store().groups
+        with self._lock:
+            self._settle()
+            groups = self._store(next(iter(self.variables))).groups
         sizes = np.bincount(groups["bin"], groups["count"]).astype(int)
         sizes = sizes[sizes > 0] if sizes.any() else np.zeros(1, int)
         pages = [s.lengths.read().reshape(-1, s.columns) for s in map(self._store, self.variables)]

@@ -2,7 +2,7 @@
 
 import array
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,29 +25,26 @@ class JoinedScan(TileScan):
 
     file: "MLOCFile"
 
-    def matches(
-        self, box: Box, names: Sequence[str], tally: Tally
-    ) -> tuple[Array, Mapping[str, Array]]:
-        shape = [len(indices) for indices in box]
+    def places(self, box: Box, tally: Tally) -> Array:
         searches = [self._search(name, box) for name in self.filters]
-        joined = BitMap(range(math.prod(shape)))
+        joined = BitMap(range(math.prod(map(len, box))))
         for search in sorted(searches, key=lambda one: one.counts.sum()):  # The narrowest first.
             with search.store.reading(self.file.check_open):
                 joined &= _bitmap(search, tally) if joined else joined
-        places = np.frombuffer(joined.to_array(), np.uint32).astype(np.int64)
-        if not names or not len(places):
-            return places, {name: np.empty(0, self.file.variables[name]) for name in names}
-        if not self.filters:
-            return places, {name: self._values(name, box, None, tally) for name in names}
+        return np.frombuffer(joined.to_array(), np.uint32).astype(np.int64)
+
+    def values(self, box: Box, places: Array, tally: Tally) -> Mapping[str, Array]:
+        if len(places) == math.prod(map(len, box)):
+            return {name: self._marked(name, box, None, tally) for name in self.wanted}
         box, within = _narrowed(box, places)
         marks = np.zeros(math.prod(map(len, box)), bool)
         marks[within] = True
-        return places, {name: self._values(name, box, marks, tally).take(within) for name in names}
+        return {name: self._marked(name, box, marks, tally).take(within) for name in self.wanted}
 
     def _search(self, name: str, box: Box) -> Search:
         return self.file.search(name, box, True, self.filters.get(name), self.reuse)
 
-    def _values(self, name: str, box: Box, marks: Array | None, tally: Tally) -> Array:
+    def _marked(self, name: str, box: Box, marks: Array | None, tally: Tally) -> Array:
         """The box, in which only the marked places need mean anything."""
         search, precision = self._search(name, box), self.file.precision_of(name, self.selection)
         values = np.empty(math.prod(map(len, box)), self.file.variables[name])

@@ -1,8 +1,11 @@
 """Writes runs of dense values: a whole source, or what is appended to a file."""
 
 import math
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,10 +24,14 @@ from filetypes.mloc.levels import along_curve
 from filetypes.mloc.placing import Placer
 from filetypes.mloc.tables import tables_of
 
+if TYPE_CHECKING:
+    from elfs.cluster import Cluster, Site
+
 _BYTES_AT_WORK = 100
 """What a thread holds for each element of a tile, with its results in waiting."""
 
 Tile = tuple[slice, ...]
+Encode = Callable[[Sequence[int], Array], list[Part]]
 
 
 class Loader:
@@ -56,21 +63,34 @@ class Loader:
             return
         edges, boxes = self.edges(source, name, dtype), self._tiles(shape, source.chunks)
 
-        def encode(read: tuple[Tile, Array]) -> list[Part]:
-            starts = [start + cut.start for start, cut in zip(corner, read[0], strict=True)]
-            parts = encode_tile(self._design, edges, starts, np.asarray(read[1], dtype))
-            return [placer.set_aside(part) for part in parts]
-
-        # Only this thread reads, as few libraries allow more.
-        read = ((tile, source.read(name, tile)) for tile in boxes)
-        threads = min(
-            self._resources.threads, self._resources.memory // (_BYTES_AT_WORK * self.most)
-        )
         with self.placing(name, dtype, math.prod(shape), progress) as placer:
-            for done, parts in enumerate(map_waves(encode, read, threads), 1):
+            encode = partial(encode_tile, self._design, edges)
+            if source.cluster is None:
+                encoded = self._on_threads(encode, source, name, dtype, corner, boxes, placer)
+            else:
+                encoded = _on_cluster(encode, source.cluster, name, dtype, boxes, placer)
+            for done, parts in enumerate(encoded, 1):
                 for part in parts:
                     placer.add(part)
                 progress(f"Converting {name}", done, len(boxes))
+
+    def _on_threads(
+        self,
+        encode: Encode,
+        source: ArraySource,
+        name: str,
+        dtype: DType,
+        corner: Sequence[int],
+        boxes: list[Tile],
+        placer: Placer,
+    ) -> Iterator[list[Part]]:
+        def work(read: tuple[Tile, Array]) -> list[Part]:
+            starts = [start + cut.start for start, cut in zip(corner, read[0], strict=True)]
+            return list(map(placer.set_aside, encode(starts, np.asarray(read[1], dtype))))
+
+        most = self._resources.memory // (_BYTES_AT_WORK * self.most)
+        read = ((tile, source.read(name, tile)) for tile in boxes)  # Few libraries allow threads.
+        return map_waves(work, read, min(self._resources.threads, most))
 
     def edges(self, source: ArraySource, name: str, dtype: DType) -> Array:
         """The edges of bins that suit a variable."""
@@ -101,3 +121,24 @@ class Loader:
         return [
             tuple(map(slice, *pair)) for pair in zip(corners.tolist(), ends.tolist(), strict=True)
         ]
+
+
+def _on_cluster(
+    encode: Encode, cluster: "Cluster", name: str, dtype: DType, boxes: list[Tile], placer: Placer
+) -> Iterator[list[Part]]:
+    for written in cluster.map(partial(_write_tile, encode, name, dtype), boxes):
+        parts = []
+        for part, path in written:
+            parts.append(placer.set_aside(part._replace(data=np.fromfile(path, np.uint8))))
+            os.unlink(path)
+        yield parts
+
+
+def _write_tile(
+    encode: Encode, name: str, dtype: DType, site: "Site", tile: Tile
+) -> list[tuple[Part, str]]:
+    source = site.source
+    with site.lock:
+        values = np.asarray(source.read(name, tile), dtype)
+    parts = encode([cut.start for cut in tile], values)
+    return [(part._replace(data=np.empty(0)), site.write([part.data])) for part in parts]

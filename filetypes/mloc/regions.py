@@ -73,12 +73,6 @@ class Slots:
         self._everything = self._everything or self._whole()
         return self._everything
 
-    def on_grid(self, values: Array) -> Array:
-        """One value for each slot, set out on the grid of the finest level's chunks."""
-        grid, finest = np.zeros(self._grid, values.dtype), np.flatnonzero(self.levels == 0)
-        grid[tuple(places[finest] for places in self.places)] = values[finest]
-        return grid
-
     def _whole(self) -> Region:
         """The whole array needs only one map, with an entry for each element of a chunk."""
         design, strides = self._design, c_strides(self._shape)

@@ -17,6 +17,7 @@ class PLOPFile(RecordFile):
     """
 
     placement_type = Partition
+    converts_on_cluster = True
     split_policy: ClassVar[SplitPolicy] = SplitByLoad()
 
     @classmethod

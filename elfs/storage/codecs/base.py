@@ -58,7 +58,7 @@ def _pages(values: Array, starts: Array, counts: Array) -> Iterator[Array]:
 def chosen_codec(name: str | None) -> Codec | None:
     """The codec that a user names for a new file."""
     if name is not None and name not in list(_codecs):
-        raise ArgumentError(f"the codec must be one of {list(_codecs)}, not {name!r}")
+        raise ArgumentError(f"the codec must be one of {[*_codecs, None]}, not {name!r}")
     return None if name is None else _codecs[name]()
 
 

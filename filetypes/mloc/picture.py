@@ -1,0 +1,39 @@
+"""A picture of the groups of one variable."""
+
+from typing import Any
+
+import numpy as np
+
+from elfs.arrays import Array
+from elfs.extras import require
+from filetypes.mloc.search import Search
+
+
+def draw_groups(figure: Any, search: Search, title: str) -> None:
+    """Each group of the finest level is a box, over its chunks and its share of the values."""
+    groups, panel = search.store.groups, figure.subplots()
+    shown = np.flatnonzero(
+        (groups["level"] == groups["level"].min(initial=99)) & (groups["count"] > 0)
+    )
+    # Keys are drawn by their rank, which makes bins of equal frequency about equally high.
+    scale = np.sort(groups["low"][shown])
+    low = scale.searchsorted(groups["low"][shown]) / max(1, len(shown))
+    high = scale.searchsorted(groups["high"][shown], "right") / max(1, len(shown))
+    left, right = groups["first"][shown], groups["last"][shown] + 1
+    corners = np.array([(left, low), (right, low), (right, high), (left, high)]).transpose(2, 0, 1)
+    kinds: dict[tuple[str, str], Array] = {
+        ("not read", "#dde3ee"): np.setdiff1d(shown, search.groups),
+        ("all values match", "#f4a582"): search.groups[search.is_aligned],
+        ("values are sifted", "#d62728"): search.groups[~search.is_aligned],
+    }
+    boxes = require("matplotlib.collections", "plot").PolyCollection
+    for (label, colour), chosen in kinds.items():
+        own = corners[np.isin(shown, chosen)]
+        panel.add_collection(
+            boxes(own, label=label, facecolors=colour, edgecolors="#557", linewidths=0.15)
+        )
+    panel.set(xlim=(0, right.max(initial=1)), ylim=(0, 1))
+    panel.set(xlabel="chunks along the curve", ylabel="values, by rank")
+    total = np.count_nonzero(groups["count"])
+    panel.set_title(f"{title}: reading {len(search.groups):,} of {total:,} groups")
+    figure.legend(loc="outside lower center", ncols=3)
