@@ -2,7 +2,7 @@
 PYTHON ?= python3
 SETUP = pyproject.toml setup.py $(wildcard elfs/kernels/native/*)
 
-.PHONY: demo test lint sanitize bench reproduce
+.PHONY: demo test lint sanitize bench reproduce packaging lowest
 
 demo: .venv/.ready
 	.venv/bin/elfs demo
@@ -24,6 +24,12 @@ bench: .venv-bench/.ready
 
 reproduce: .venv/.ready-dev
 	.venv/bin/python -m benchmarks.reproduction
+
+packaging:
+	tests/packaging.sh $(PYTHON) forms
+
+lowest:
+	tests/packaging.sh $(PYTHON) lowest $(ARGS)
 
 %/bin/python:
 	$(PYTHON) -m venv $*

@@ -60,6 +60,8 @@ if TYPE_CHECKING:
     from filetypes.multimap.points import MultiMapPointFile
     from filetypes.plop.file import PLOPFile
     from filetypes.plop.splitting import SplitByDepth, SplitByLoad, SplitPolicy
+    from queries.pieces import Piece
+    from queries.stats import Explanation, Stats
     from queries.window import ASCENDING, DESCENDING, QueryWindow
 
 __version__ = "0.1.0"
@@ -78,6 +80,7 @@ __all__ = [
     "ELFSError",
     "ELFSWarning",
     "ExistingFileError",
+    "Explanation",
     "File",
     "Format",
     "FormatError",
@@ -95,6 +98,7 @@ __all__ = [
     "MultiMapFile",
     "MultiMapPointFile",
     "PLOPFile",
+    "Piece",
     "QueryWindow",
     "RecordFile",
     "SimulatedDisk",
@@ -102,6 +106,7 @@ __all__ = [
     "SplitByLoad",
     "SplitPolicy",
     "StateError",
+    "Stats",
     "Striped",
     "UnknownKeyError",
     "Zone",
@@ -134,6 +139,9 @@ _HOMES = {
     **_FILE_TYPES,
     "ASCENDING": "queries.window",
     "DESCENDING": "queries.window",
+    "Explanation": "queries.stats",
+    "Piece": "queries.pieces",
+    "Stats": "queries.stats",
     "File": "elfs.file",
     "QueryWindow": "queries.window",
     "RecordFile": "elfs.record_file",

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from elfs.arrays import Array, DType
+from elfs.dense.assignments import by_variable, continuation, fitted
 from elfs.dense.indexing import Box, Index
 from elfs.dense.keys import BY_COORDINATE, CoordinateKey, IndexKey, MeasuredKey
 from elfs.dense.records import POSITION
@@ -17,17 +18,16 @@ from elfs.dense.sources import (
     ArraySource,
     Unwritten,
     coordinate_values,
-    largest_tile,
     numeric_type,
-    tiles,
 )
+from elfs.dense.tiles import split_box, tiles
+from elfs.dense.variable import Variable
 from elfs.devices import Path
 from elfs.domains import is_ordered
 from elfs.errors import ArgumentError
 from elfs.file import File
 from elfs.intervals import Intervals
 from elfs.keys import Key, Names
-from elfs.records.casting import cast
 from elfs.resources import DEFAULT_MEMORY, Progress, Resources, Size, whole_number
 from elfs.scan import Scan, changed_meanwhile
 from elfs.selection import EVERYTHING, Selection
@@ -50,11 +50,14 @@ class ArrayFile(File):
         super().__init__(container, resources)
         state = container.state["array"]
         self.dims: tuple[str, ...] = tuple(map(str, state["dims"]))
+        """The names of the dimensions."""
         self.axes = self.dims
         self.shape: tuple[int, ...] = tuple(map(int, state["shape"]))
+        """The length of each dimension."""
         self.variables = {
             name: numeric_type(code, name) for name, code in state["variables"].items()
         }
+        """The type of each variable, by name."""
         self._coordinate_types = {
             dim: np.dtype(str(code)) for dim, code in state["coordinates"].items()
         }
@@ -99,7 +102,7 @@ class ArrayFile(File):
         cls,
         path: Path,
         shape: Sequence[int],
-        dtype: Any = float,
+        dtype: Any = "f8",
         dims: Sequence[str] | None = None,
         **options: Any,
     ) -> Self:
@@ -128,6 +131,12 @@ class ArrayFile(File):
             self.save_changes(self.writer())
             source, layout = self.as_source(), self.layout()
             self.replace_with(partial(fill, type(self), source, layout, self.resources, progress))
+
+    def report_stats(self) -> dict[str, Any]:
+        return {
+            "storage_used": self.stored_size(),
+            "storage_required": self.size * self.dtype.itemsize,
+        }
 
     def layout(self) -> dict[str, Any]:
         """The keywords with which `lay_out` would write this file again."""
@@ -190,7 +199,7 @@ class ArrayFile(File):
         if isinstance(key, str):
             self.variable(key)[...] = values
         else:
-            self.put(self._by_variable(values), key)
+            self.put(by_variable(self, values), key)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if copy is False:
@@ -206,7 +215,7 @@ class ArrayFile(File):
         for start in range(0, len(self), step := min(most, self.unit_shape[0])):
             yield from self[start : start + step]
 
-    def variable(self, name: str) -> "Variable":
+    def variable(self, name: str) -> Variable:
         """One variable, which is indexed as the file is."""
         return Variable(self, Names({n: n for n in self.variables}, "variable")[name])
 
@@ -221,7 +230,7 @@ class ArrayFile(File):
         self.writer()
         index = Index(key, self.shape)
         try:
-            compact = {name: index.spread(self._cast(name, one)) for name, one in values.items()}
+            compact = {name: index.spread(fitted(self, name, one)) for name, one in values.items()}
         except ValueError as error:
             raise ArgumentError(f"the values do not fit that part of the array: {error}") from None
         with self.changing():
@@ -234,60 +243,17 @@ class ArrayFile(File):
     def append(self, values: Any, dim: str | int = 0, *, coords: Any = None) -> None:
         """Add values at the end of a dimension, with their coordinates if it has any."""
         self.writer()
-        name = Names(
-            {d: d for d in self.dims} | {str(n): d for n, d in enumerate(self.dims)}, "dimension"
-        )[str(dim)]
-        at = self.dims.index(name)
-        parts = {n: self._cast(n, one) for n, one in self._by_variable(values).items()}
-        parts = {
-            n: np.expand_dims(a, at) if a.ndim == self.ndim - 1 else a for n, a in parts.items()
-        }
-        count = next(iter(parts.values())).shape[at : at + 1]
-        if any(
-            part.shape != (*self.shape[:at], *count, *self.shape[at + 1 :])
-            for part in parts.values()
-        ):
-            shapes = [part.shape for part in parts.values()]
-            raise ArgumentError(
-                f"values of shape {shapes[0]} do not continue {self.shape} along {name!r}"
-            )
-        if (coords is None) == (name in self.coords):
-            raise ArgumentError(f"give `coords` exactly if {name!r} has coordinates")
-        if coords is not None:
-            coords = np.concatenate(
-                [self.coords[name], cast(coords, name, self.coords[name].dtype, count[0])]
-            )
+        at, parts, coords = continuation(self, values, dim, coords)
         with self.changing() as writer:
-            old = self.shape[at]
-            self.shape = (*self.shape[:at], old + count[0], *self.shape[at + 1 :])
+            length = self.shape[at] + next(iter(parts.values())).shape[at]
+            self.shape = (*self.shape[:at], length, *self.shape[at + 1 :])
             writer.state["array"]["shape"] = list(self.shape)
             if coords is not None:
-                writer.write_table(f"coordinates of {name}", coords.dtype, [coords])
+                writer.write_table(f"coordinates of {self.dims[at]}", coords.dtype, [coords])
             self._forget_cached()
             self.grow()
             for variable, part in parts.items():
                 self.write_appended(variable, at, part)
-
-    def _by_variable(self, values: Any) -> Mapping[str, Any]:
-        names = getattr(getattr(values, "dtype", None), "names", None) or (
-            values if isinstance(values, Mapping) else None
-        )
-        if names is None and len(self.variables) == 1:
-            return dict.fromkeys(self.variables, values)
-        if set(names or ()) != set(self.variables):
-            raise ArgumentError(
-                f"give values for each of {list(self.variables)}, or index one by name"
-            )
-        return {name: values[name] for name in self.variables}
-
-    def _cast(self, name: str, values: Any) -> Array:
-        if (
-            hasattr(values, "filled")
-            and self.variables[name].kind in "fc"
-            and values.dtype.kind in "fc"
-        ):
-            values = values.filled(np.nan)
-        return cast(values, name, np.dtype((self.variables[name], np.shape(values))), 1)[0, ...]
 
     def _type_of(self, names: Sequence[str]) -> DType:
         return (
@@ -348,14 +314,7 @@ class ArrayFile(File):
             return None
         if self.dimensions.keys() & set(selection.columns or ()):
             return None
-        box = self.box_of(selection)
-        spans = [int(np.ptp(indices)) + 1 if len(indices) else 1 for indices in box]
-        sides = largest_tile(spans, self.unit_shape, -(-math.prod(spans) // count))
-        steps = [-(-side // unit) * unit for side, unit in zip(sides, self.unit_shape, strict=True)]
-        return [
-            np.split(indices, np.flatnonzero(np.diff(indices // step)) + 1 if side < span else [])
-            for indices, step, side, span in zip(box, steps, sides, spans, strict=True)
-        ]
+        return split_box(self.box_of(selection), self.unit_shape, count)
 
     def position_field(self) -> str:
         return POSITION
@@ -457,30 +416,3 @@ class ArrayFile(File):
     @abstractmethod
     def write_box(self, name: str, box: Box, values: Array) -> None:
         """Store a variable's values at all combinations of some ascending indices."""
-
-
-class Variable:
-    """One variable of an array file."""
-
-    def __init__(self, file: ArrayFile, name: str) -> None:
-        self.file, self.name, self.dtype = file, name, file.variables[name]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The file's shape."""
-        return self.file.shape
-
-    def __len__(self) -> int:
-        return len(self.file)
-
-    def __getitem__(self, key: Any) -> Any:
-        return self.file.get([self.name], key)
-
-    def __setitem__(self, key: Any, values: Any) -> None:
-        self.file.put({self.name: values}, key)
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.asarray(self[...], dtype)
-
-    def __repr__(self) -> str:
-        return f"<Variable {self.name!r} of {self.file!r}>"

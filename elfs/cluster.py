@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from elfs.arrays import Array, as_bytes
 from elfs.devices import LocalDevice
-from elfs.errors import ArgumentError, DeviceError, ELFSWarning, StateError
+from elfs.errors import ArgumentError, DeviceError, ELFSWarning, StateError, warn
 from elfs.extras import require
 
 Item = TypeVar("Item")
@@ -25,6 +25,8 @@ Result = TypeVar("Result")
 
 Opener = Callable[[ExitStack], Any]
 """Opens the source, and leaves on the stack whatever must stay open. It can be pickled."""
+
+_SECONDS_TO_CONNECT = 10
 
 _opened: dict[str, tuple[Any, ExitStack]] = {}
 _opening = threading.Lock()
@@ -113,21 +115,29 @@ def _release(folder: str) -> None:
             _opened.pop(folder)[1].close()
 
 
+def _client_of(scheduler: Any) -> Any:
+    distributed = require("distributed", "dask")
+    try:
+        # Checked first, since a client that fails on its address hangs when it is collected.
+        distributed.comm.get_address_host_port(getattr(scheduler, "scheduler_address", scheduler))
+        return distributed.Client(scheduler, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (TypeError, ValueError) as error:
+        raise ArgumentError(f"{scheduler!r} is not a Dask scheduler: {error}") from None
+    except OSError as error:
+        raise DeviceError(
+            errno.ECONNREFUSED, "No Dask scheduler answers", str(scheduler)
+        ) from error
+
+
 @contextmanager
 def connect(scheduler: Any, opener: Opener, beside: str) -> Iterator[Cluster]:
     """`scheduler` is an address, a Dask cluster or a client. Parts go to a folder in `beside`."""
     distributed = require("distributed", "dask")
     with ExitStack() as held:
-        client = scheduler
-        if not isinstance(scheduler, distributed.Client):
-            try:
-                client = held.enter_context(distributed.Client(scheduler, set_as_default=False))
-            except (TypeError, ValueError) as error:
-                raise ArgumentError(f"{scheduler!r} is not a Dask scheduler: {error}") from None
-            except OSError as error:
-                raise DeviceError(
-                    errno.ECONNREFUSED, "No Dask scheduler answers", str(scheduler)
-                ) from error
+        is_client = isinstance(scheduler, distributed.Client)
+        client = scheduler if is_client else held.enter_context(_client_of(scheduler))
+        if not client.nthreads():
+            warn("the cluster has no workers yet; waiting for some")
         parts = tempfile.TemporaryDirectory(".parts", ".elfs-", beside, ignore_cleanup_errors=True)
         cluster = Cluster(client, Site(opener, held.enter_context(parts)))
         held.callback(cluster.cancel)

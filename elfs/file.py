@@ -2,53 +2,48 @@
 
 import json
 import reprlib
-import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, ParamSpec, Self
 
 import numpy as np
 
 from elfs import registry
 from elfs.arrays import Array, DType, names_of
-from elfs.devices import Device, LocalDevice, Path
-from elfs.devices.opening import open_device
+from elfs.devices import Device, Path
 from elfs.domains import is_ordered
 from elfs.errors import (
     ArgumentError,
-    ClosedFileError,
-    CorruptFileError,
     FormatError,
-    StateError,
-    warn,
 )
 from elfs.geometry import Geometry
+from elfs.handle import Handle, open_container
 from elfs.keys import Key, Names
 from elfs.resources import DEFAULT_MEMORY, Resources, Size
 from elfs.scan import Scan
 from elfs.selection import Selection
-from elfs.storage.cache import CachePolicy, PageCache
+from elfs.storage.cache import CachePolicy
 from elfs.storage.container import Container
 from elfs.storage.pages import Tally
 
 if TYPE_CHECKING:
     from elfs.devices.draft import Draft
     from elfs.storage.writer import ContainerWriter
+_Arguments = ParamSpec("_Arguments")
 
-_MOST_PLACES_NAMED = 5
 
-
-class File(ABC):
-    """An open data set. Leaving a `with` block commits and closes; an exception rolls back.
+class File(Handle, ABC):
+    """An open data set: its header, its keys, and the ways in which a window reads it.
 
     Defining a subclass registers it under its class name, or under `type_name` if the class
     statement gives one. Files store that name, and `elfs.open` finds the class by it.
     """
 
     type_name: ClassVar[str]
+    """The name that files of this class store."""
     cache_policy: ClassVar[CachePolicy] = CachePolicy()
+    """What the type keeps in memory, and how far it reads ahead."""
 
     converts_on_cluster: ClassVar[bool] = False
     """Whether `elfs.convert` can share the work of writing this type among Dask workers."""
@@ -65,29 +60,10 @@ class File(ABC):
     axes: tuple[str, ...] = ()
     """The keys that place the data, with the main sort key first."""
 
-    _lock: threading.RLock
-    _may_become_writer = False
-    """A handle that created its file takes the writer's lock only if it is written to."""
-
     def __init_subclass__(cls, type_name: str | None = None) -> None:
         super().__init_subclass__()
         cls.type_name = type_name or cls.__name__
         registry.register(cls.type_name, cls)
-
-    def __init__(self, container: Container, resources: Resources) -> None:
-        """Called by `open`, and again when a rollback or compaction changes the container.
-
-        A subclass extends this to load its own state from `container`.
-        """
-        if not isinstance(container, Container):
-            raise ArgumentError(f"open a file with elfs.open(path) or {self.type_name}.open(path)")
-        self.container = container
-        self.resources = resources
-        self.path = container.device.name
-        self.closed = False
-        self._cache = PageCache(resources.cache)
-        self.has_changes = self._is_broken = False
-        self.__dict__.setdefault("_lock", threading.RLock())
 
     @classmethod
     def open(
@@ -111,7 +87,7 @@ class File(ABC):
         """
         if mode not in ("r", "r+"):
             raise ArgumentError(f"mode must be 'r' or 'r+', not {mode!r}")
-        container = _open_container(path, mode == "r+", storage_options)
+        container = open_container(path, mode == "r+", storage_options)
         try:
             device = container.device
             if geometry is not None:
@@ -127,7 +103,9 @@ class File(ABC):
     @classmethod
     def of(cls, container: Container, resources: Resources) -> Self:
         """The file in an open container."""
-        stored: type[File] = registry.lookup(container.type_name, container.device.name)
+        stored: type[File] = registry.lookup(
+            container.type_name, container.device.name, container.state.get("defined_in")
+        )
         if not issubclass(stored, cls) or stored.__abstractmethods__:
             raise FormatError(
                 f"{container.device.name} is a {stored.type_name}, not a {cls.type_name}"
@@ -261,43 +239,7 @@ class File(ABC):
         """The values of a coordinate, such as frequency, that `selection` leaves."""
         raise ArgumentError(f"a {self.type_name} has no {name} coordinate")
 
-    def verify(self) -> int:
-        """Read the whole file and check it. Returns its size, or raises CorruptFileError."""
-        self.check_open()
-        with self._lock:
-            places = list(self.find_damage())
-        if places:
-            more = len(places) - _MOST_PLACES_NAMED
-            raise CorruptFileError(
-                f"{self.path} is damaged in {'; '.join(places[:_MOST_PLACES_NAMED])}"
-                + (f"; and {more:,} more places" if more > 0 else "")
-            )
-        return self.stored_size()
-
-    def stored_size(self) -> int:
-        """The bytes that the file takes."""
-        return self.container.used()
-
-    def find_damage(self) -> Iterator[str]:
-        """Name each part of the file that fails its checksum."""
-        places = list(self.container.find_damage())
-        yield from places
-        if all(place.startswith("header slot") for place in places):  # Tables lead to the pages.
-            yield from self.find_data_damage()
-
-    def find_data_damage(self) -> Iterator[str]:
-        """Name each damaged page that is not part of a table."""
-        return iter(())
-
-    def check_open(self) -> None:
-        """Raise unless the file can be read."""
-        if self.closed:
-            raise ClosedFileError(f"{self.path} is closed")
-        if self._is_broken:
-            self._changed_container().check_usable()
-            raise StateError(f"a change to {self.path} failed part-way; call rollback()")
-
-    @classmethod  # noqa: B027
+    @classmethod
     def check_header(cls, header: Mapping[str, Any], dtype: DType) -> None:
         """Raise ArgumentError if a header contradicts values of this type."""
 
@@ -313,130 +255,9 @@ class File(ABC):
             writer.write_header(header)
             self._forget_cached()
 
-    def commit(self) -> None:
-        """Make all changes durable and visible to new readers, as one step."""
-        self.check_open()
-        if self.has_changes:
-            with self.changing() as writer:
-                self.save_changes(writer)
-                writer.commit()
-            self.has_changes = False
-
-    def rollback(self) -> None:
-        """Undo all changes since the last commit."""
-        with self._lock:
-            if self.closed:
-                self.check_open()
-            if self.has_changes:
-                writer = self._changed_container()
-                writer.check_usable()
-                writer.abandon()
-                self.reload(type(writer)(writer.device))
-
-    def close(self) -> None:
-        """Commit any changes, and release the file. Closing twice is harmless."""
-        self._close(self.commit)
-
-    def _close(self, settle: Callable[[], object]) -> None:
-        with self._lock:
-            if self.closed:
-                return
-            try:
-                settle()
-            finally:
-                self.closed, self.has_changes = True, False
-                self._cache.clear()
-                with self.container.device:
-                    self.container.abandon()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        self._close(self.commit if kind is None else lambda: None)
-
-    def __del__(self) -> None:
-        if getattr(self, "has_changes", False):
-            message = f"{self.path} was never committed or closed, so its changes are lost"
-            warn(message)
-
-    def writer(self) -> "ContainerWriter":
-        """The container, if this handle may change it."""
-        from elfs.storage.writer import ContainerWriter
-
-        with self._lock:
-            self.check_open()
-            if not isinstance(self.container, ContainerWriter) and self._may_become_writer:
-                reader = self.container.device
-                self.reload(_open_container(reader.path, writable=True))
-                reader.close()
-            if not isinstance(self.container, ContainerWriter):
-                raise StateError(f"{self.path} is open for reading; open it with mode='r+'")
-            return self.container
-
-    def _changed_container(self) -> "ContainerWriter":
-        return cast("ContainerWriter", self.container)
-
-    @contextmanager
-    def changing(self) -> Iterator["ContainerWriter"]:
-        """Surrounds each change. If one fails part-way, only a rollback can follow."""
-        with self._lock:
-            writer = self.writer()
-            self.end_scans()
-            self.has_changes = True
-            try:
-                yield writer
-            except BaseException:
-                self._is_broken = True
-                raise
-            finally:
-                self.end_scans()
-
     def modelled_cost(self, selection: Selection, tally: Tally) -> float:
         """The seconds that the device should take over a selection, which causes this I/O."""
         return tally.modelled_seconds
-
-    def end_scans(self) -> None:
-        """Make windows that are part-way through the file fail, as its pages are about to move."""
-        self._cache.clear()
-
-    def save_changes(self, writer: "ContainerWriter") -> None:  # noqa: B027
-        """Before a commit, pass on whatever the type still holds in memory."""
-
-    def replace_with(self, fill: Callable[["Draft"], "ContainerWriter"]) -> None:
-        """Replace the file with one that `fill` writes, and move this handle over to it."""
-        from elfs.devices.draft import Draft
-
-        old = self.writer().device
-        if not isinstance(old, LocalDevice):
-            raise StateError(f"{self.path} is on a {type(old).__name__}, so it cannot be compacted")
-        if not old.is_current():
-            raise StateError(f"{self.path} is not at its path here, so it cannot be replaced")
-        with Draft(old.path, overwrite=True) as draft:
-            writer = fill(draft)
-            writer.commit(sync=False)
-            # The new file is locked before it has a name, so no other writer can get in between.
-            draft.lock_for_writing()
-            try:
-                draft.publish(replacing=old)
-            finally:
-                if not old.is_current():
-                    self.reload(type(writer)(draft.hand_over(self.path)))
-                    old.close()
-
-    def reload(self, container: Container) -> None:
-        """Start afresh from another container."""
-        self.end_scans()
-        self._forget_cached()
-        path = self.path
-        with container.decoding("its catalog"):
-            type(self).__init__(self, container, self.resources)
-        self.path = path
-
-    def _forget_cached(self) -> None:
-        for name in list(self.__dict__):
-            if isinstance(getattr(type(self), name, None), cached_property):
-                del self.__dict__[name]
 
     @abstractmethod
     def __len__(self) -> int:
@@ -463,20 +284,9 @@ class File(ABC):
         """Figures that describe how well the data is laid out."""
 
 
-def _open_container(
-    path: Path | Device, writable: bool, options: Mapping[str, Any] | None = None
-) -> Container:
-    device = path if isinstance(path, Device) else open_device(path, writable, options)
-    try:
-        if not writable:
-            return Container(device)
-        from elfs.storage.writer import ContainerWriter
-
-        device.lock_for_writing()
-        return ContainerWriter(device)
-    except BaseException:
-        device.close()
-        raise
+def _untyped(call: Callable[_Arguments, File]) -> Callable[_Arguments, Any]:
+    return call
 
 
-open = File.open
+open = _untyped(File.open)
+"""Only the file knows its class. `PLOPFile.open` and the like return a known one."""

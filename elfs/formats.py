@@ -91,6 +91,7 @@ class Format:
     """
 
     name: ClassVar[str]
+    """What `format=` calls it."""
     suffixes: ClassVar[tuple[str, ...]] = ()
     """The endings of the files that `write` makes."""
 
@@ -105,10 +106,7 @@ class Format:
         return False
 
     def read(self, device: Device, options: ReadOptions) -> Any:
-        """The records: a structured array, an iterable of them or a `Source`.
-
-        Or else arrays, as an `ArraySource`.
-        """
+        """The records: a structured array or an iterable of them. Or else an `ArraySource`."""
         raise NotImplementedError
 
     def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:

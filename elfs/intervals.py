@@ -11,9 +11,10 @@ from elfs.domains import comparable
 
 
 class Intervals(NamedTuple):
-    """Closed (low, high) pairs of a key's `comparable` values, ascending and disjoint."""
+    """Closed (low, high) pairs of a key's values, ascending and disjoint."""
 
     pairs: tuple[tuple[Any, Any], ...]
+    """Python numbers or text. Times are counts of their unit."""
 
     @classmethod
     def union(cls, pairs: Iterable[tuple[Any, Any]]) -> Self:
@@ -52,6 +53,14 @@ class Intervals(NamedTuple):
     def bounds(self, dtype: DType) -> Array:
         """Each low and high in turn, as the filter kernel takes them."""
         return np.array([bound for pair in self.pairs for bound in pair], dtype)
+
+    def hull(self, dtype: DType) -> Array:
+        """The least and the greatest value of a set that is not empty, in the key's own type."""
+        plain = comparable(np.empty(0, dtype)).dtype
+        ends = np.array(
+            [self.pairs[0][0], self.pairs[-1][1]], None if dtype.kind in "SU" else plain
+        )
+        return ends if dtype.kind in "SU" else ends.view(dtype)
 
     def judge(self, lows: Array, highs: Array) -> tuple[Array, Array]:
         """Which of some ranges of values meet the set, and which lie wholly in it."""

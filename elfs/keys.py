@@ -1,12 +1,15 @@
 """The names that a window can be set on, and how each reads the user's values."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Generic, TypeVar
+
+import numpy as np
 
 from elfs.arrays import DType
 from elfs.domains import domain_of
 from elfs.errors import ArgumentError, UnknownKeyError
+from elfs.intervals import Intervals
 
 Named = TypeVar("Named")
 Pairs = list[tuple[Any, Any]]
@@ -58,6 +61,10 @@ class Key:
         high = self._domain.most if high is None else self._nearest(high, False, closed[1])
         return [] if low is None or high is None or low > high else [(low, high)]
 
+    def ranges(self, ends: Iterable[tuple[Any, Any]]) -> Intervals:
+        """The values in any of some closed ranges, as a selection holds them."""
+        return Intervals.union(pair for low, high in ends for pair in self.between(low, high))
+
     def among(self, values: Any) -> Pairs:
         """The closed intervals that hold one value, or any of a collection."""
         pairs = []
@@ -73,6 +80,35 @@ class Key:
             return self._domain.nearest(plain, upward, not closed)
         except (TypeError, ValueError, OverflowError) as error:
             raise ArgumentError(f"key {self.name!r} cannot take {value!r}: {error}") from None
+
+
+class TupleKey(Key):
+    """A key whose values are tuples of numbers, such as circles. `refine` gives them their meaning.
+
+    Each value reaches the selection as a pair of itself. Repeats are a union, as for any key.
+    """
+
+    def __init__(self, name: str, parts: Sequence[str]) -> None:
+        super().__init__(name, np.dtype(np.float64))
+        self._parts = parts
+
+    def parse(self, text: str) -> Any:
+        return text
+
+    def is_single(self, value: Any) -> bool:
+        return not isinstance(value, list | np.ndarray) or np.ndim(value[:1]) < 2
+
+    def point(self, value: Any) -> Pairs:
+        with suppress(TypeError, ValueError):
+            numbers = tuple(map(float, value.split(",") if isinstance(value, str) else value))
+            if len(numbers) == len(self._parts) and np.isfinite(numbers).all():
+                return [(numbers, numbers)]
+        raise ArgumentError(
+            f"{self.name!r} takes the numbers {','.join(self._parts)}, not {value!r}"
+        )
+
+    def between(self, low: Any, high: Any, closed: tuple[bool, bool] = (True, True)) -> Pairs:
+        raise ArgumentError(f"{self.name!r} takes no range, but ({', '.join(self._parts)})")
 
 
 class Names(Generic[Named]):

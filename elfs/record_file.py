@@ -37,6 +37,7 @@ class RecordFile(File):
     """Records in buckets of pages. A concrete type names the `Placement` that fills them."""
 
     placement_type: ClassVar[type[Placement]]
+    """The `Placement` that says where records go."""
 
     split_policy: ClassVar[Any] = None
     """When to split, for a placement that leaves that open."""
@@ -268,7 +269,7 @@ class RecordFile(File):
         projection = self._project(store, selection)
         room = self._cache.capacity if reuse or self.cache_policy.keep_keys else 0
         return RecordScan(
-            store, store.pages_of(plan), conditions, projection, room, reuse
+            store, store.pages_of(plan), conditions, projection, room, reuse, selection.tests
         ), plan.units
 
     def _project(self, store: RecordStore, selection: Selection) -> Projection:

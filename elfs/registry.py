@@ -1,4 +1,4 @@
-"""File types by the name that their files store. A file's own words are never imported."""
+"""File types by the name that their files store. What a file names is never imported."""
 
 from collections.abc import Callable
 from typing import Any
@@ -36,16 +36,42 @@ def knows(name: str) -> bool:
     return name in _types or name in _loaders
 
 
-def lookup(name: str, path: str) -> type[Any]:
-    """The class that reads the file at `path`, which names its type `name`."""
+def find(name: str) -> type[Any] | None:
+    """The class of that name, if it is defined, built in, or offered by an installed package."""
     if name not in _types and name in _loaders:
         _loaders[name]()
     if name not in _types:
-        raise FormatError(
-            f"{path} is of type {name!r}, which is not registered; "
-            "import the module that defines that class before opening the file"
-        )
-    return _types[name]
+        load_plugin("elfs.file_types", name)
+    return _types.get(name)
+
+
+def lookup(name: str, path: str, home: object = None) -> type[Any]:
+    """The class that reads the file at `path`, which names its type and where that was defined."""
+    if (found := find(name)) is not None:
+        return found
+    module = "the module that defines it" if home in (None, "__main__") else repr(str(home)[:200])
+    raise FormatError(
+        f"{path} is of type {name!r}, which is not known here. Install the package that provides "
+        f"{module}, and import that first; for the command, use `elfs --import MODULE`"
+    )
+
+
+def home_of(name: str) -> str | None:
+    """The module of a type that is not built in. Files store it only as a hint for their users."""
+    return _types[name].__module__ if name in _types and name not in _loaders else None
+
+
+def load_plugin(group: str, name: str) -> None:
+    """Import what an installed package offers under this name, if any does."""
+    from importlib.metadata import entry_points
+
+    for entry in entry_points(group=group, name=name):
+        try:
+            entry.load()
+        except Exception as error:
+            raise FormatError(
+                f"{entry.value}, which provides {name!r}, failed: {error!r}"
+            ) from error
 
 
 def _origin(file_type: type[Any]) -> str:

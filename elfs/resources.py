@@ -62,7 +62,9 @@ class Resources:
     """The memory budget of each query or conversion, its threads, and the file's cache."""
 
     memory: int
+    """In bytes."""
     threads: int
+    """How many may work at once."""
     cache: int
 
     @classmethod

@@ -1,7 +1,9 @@
 """What a window asks of a file, and the file's plan for answering."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from elfs.arrays import Array
 from elfs.intervals import Intervals
@@ -31,6 +33,16 @@ class Selection(NamedTuple):
 
     among: Array | None = None
     """The ascending positions in an array that meet all the conditions, if they are known."""
+
+    tests: tuple[tuple[tuple[str, ...], Callable[[Array], Array]], ...] = ()
+    """Further conditions on records, each with the fields that it looks at."""
+
+    def tested(self, fields: Sequence[str], test: Callable[[Array], Array]) -> "Selection":
+        """This selection, with only the records for which `test` is true.
+
+        It takes a structured array of these stored scalar fields, and returns a mask.
+        """
+        return self._replace(tests=(*self.tests, (tuple(fields), test)))
 
     def narrowed(self, key: str, allowed: Intervals) -> "Selection":
         """This selection with one more condition."""
@@ -66,3 +78,9 @@ class Plan(NamedTuple):
 
     slice_tied: Array | None = None
     """For each slice, whether it holds just one value of that key."""
+
+    @classmethod
+    def of(cls, buckets: Array | Sequence[int]) -> "Plan":
+        """The plan that reads these buckets, and leaves all the filtering to the framework."""
+        units = np.asarray(buckets, np.int64)
+        return cls(units, np.ones(len(units), bool))

@@ -12,6 +12,7 @@ from xarray.core import indexing
 
 from elfs.array_file import ArrayFile
 from elfs.dense.keys import BY_COORDINATE
+from elfs.devices.local import is_url
 from elfs.storage.pages import Tally
 from elfs.storage.slots import MAGIC
 
@@ -53,7 +54,8 @@ class Backend(BackendEntrypoint):  # type: ignore[misc]
         self, filename_or_obj: Any, *, drop_variables: Iterable[str] | None = None
     ) -> Any:
         """The file as a Dataset, which can be pickled."""
-        manager = CachingFileManager(_open, os.path.abspath(filename_or_obj), mode="r")
+        address = filename_or_obj if is_url(filename_or_obj) else os.path.abspath(filename_or_obj)
+        manager = CachingFileManager(_open, address, mode="r")
         file = manager.acquire()
         attributes: dict[str, dict[str, Any]] = file.header.get("attributes", {})
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import attrs
 
+from elfs import registry
 from elfs.dense.sources import ArraySource
 from elfs.devices import Path
 from elfs.devices.draft import check_target
@@ -81,8 +82,16 @@ def convert(
     the file is uploaded through fsspec, with any `storage_options`.
     """
     sources, file_type = listed(source), _resolve(type or (None if append else _named_type(path)))
-    if append and (overwrite or type or axes or page_size or layout or scheduler or is_url(path)):
-        raise ArgumentError("appending takes no overwrite, type, axes, layout, scheduler or URL")
+    if append:
+        given: dict[str, Any] = {
+            "overwrite": overwrite,
+            "type": type,
+            "axes": axes,
+            "page_size": page_size,
+        }
+        given |= {"scheduler": scheduler, "URL": is_url(path)}
+        for name in [*filter(given.get, given), *layout]:
+            raise ArgumentError(f"appending takes no {name}")
     with _local_target(path, sources, overwrite or append, storage_options) as target:
         options = ReadOptions(
             Resources.of(memory, threads),
@@ -227,4 +236,8 @@ def _resolve(wanted: str | type[File] | None) -> Any:
         return wanted
     if isinstance(wanted, str) and wanted.lower() in _TYPES:
         return _TYPES[wanted.lower()]
-    raise ArgumentError(f"type must be a file class or one of {list(_TYPES)}, not {wanted!r}")
+    if isinstance(wanted, str) and (found := registry.find(wanted)):
+        return found
+    raise ArgumentError(
+        f"type must be a file class, its name, or one of {list(_TYPES)}, not {wanted!r}"
+    )

@@ -59,15 +59,23 @@ class Explanation:
     """What reading a window would take at most, with nothing cached."""
 
     pages: int
+    """The pages that may hold a match."""
+
     filtered_pages: int
     """The pages that straddle the window's edge, and so need filtering."""
 
     reads: int
+    """The requests, after merging."""
+
     bytes_read: int
+    """The bytes that they fetch."""
+
     records: int
     """An upper bound: all the records of those pages, thinned by any step."""
 
     sort: str
+    """How the records would be sorted, in words."""
+
     modelled_seconds: float
     """The device's own estimate for those reads."""
 

@@ -57,6 +57,7 @@ class QueryWindow:
                 f"QueryWindow takes an open file, from elfs.open(path), not a {type(file).__name__}"
             )
         self.file = file
+        """The file that it reads."""
         self._allowed: dict[str, Pairs] = {}
         self._sorts: dict[str, tuple[float | None, bool]] = {}
         self._columns: tuple[str, ...] | None = None
@@ -65,7 +66,7 @@ class QueryWindow:
         self._resolution = 0
         self._step = 1
         self._limit: int | None = None
-        self._depth = 0
+        self._depth = file.cache_policy.prefetch
         self._reuse = False
         self._run: Run | Stats | None = None
         self._cursor: Cursor | None = None

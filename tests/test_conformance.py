@@ -1,10 +1,16 @@
-"""Every built-in type passes the suite that other authors get."""
+"""Every built-in and sample type passes the suite that other authors get."""
+
+import re
+from functools import cached_property
+from pathlib import Path
 
 import pytest
 
 import elfs
 from elfs.testing import ArrayFileSuite, FaultyDevice, RecordFileSuite
 from filetypes.plop.partition import Partition
+from samples.kd_tree import KDTreeFile
+from samples.sky_catalogue import SkyCatalogue
 from tests.support import small_disk
 
 TINY = small_disk(zones=[(1000, 40), (1000, 33)], block_size=16)
@@ -49,6 +55,26 @@ class TestMLOCFile(ArrayFileSuite):
             chunk_shape=[2 if page_size < 100 else 16] * array.ndim if array.ndim < 3 else None,
             **options,
         )
+
+
+class TestSkyCatalogue(RecordFileSuite):
+    file_type = SkyCatalogue
+
+
+class TestKDTreeFile(RecordFileSuite):
+    file_type = KDTreeFile
+
+
+class TestTheManualsArrayFile(ArrayFileSuite):
+    @cached_property
+    def file_type(self):
+        page = (Path(__file__).parent.parent / "docs" / "extending.md").read_text()
+        (code,) = re.findall(r"```python\n([^`]*class TransposedFile\([^`]*)```", page)
+        exec(code, names := {"__name__": "manual"})
+        return names["TransposedFile"]
+
+    def create(self, path, array, page_size, **options):
+        return self.file_type.from_array(path, array, **options)
 
 
 class Careless(Partition):

@@ -174,5 +174,7 @@ def test_the_command_takes_an_address(tmp_path, client, monkeypatch, capsys):
         assert_same(QueryWindow(file).read(), records)
     assert main(["convert", "a.npy", "a.grid", *flags]) == 1
     assert "not converted on a cluster" in capsys.readouterr().err
+    assert main(["convert", "a.npy", "b.plop", "--axes", "x", "--scheduler", "127.0.0.1:abc"]) == 1
+    assert "not a Dask scheduler" in capsys.readouterr().err
     with pytest.raises(elfs.ArgumentError, match="must be files"):
         elfs.convert(records, "b.plop", axes=["x"], scheduler=client)

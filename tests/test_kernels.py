@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from elfs import kernels
+from elfs import CorruptFileError, kernels
+from elfs.devices import LocalDevice
 from elfs.kernels import reference
 
 native = pytest.importorskip("elfs.kernels._native")
@@ -105,9 +106,8 @@ def test_only_ranges_that_follow_on_both_sides_merge():
 def test_reading_stops_at_a_range_past_the_end(tmp_path, start):
     (tmp_path / "file").write_bytes(b"0123456789")
     target = np.zeros(9, np.uint8)
-    with open(tmp_path / "file", "rb") as file:
-        ranges = np.array([4, 0, 3, start, 3, 3, 0, 6, 3])
-        assert kernels.read_ranges(file.fileno(), target, ranges) == 1
+    with LocalDevice.open(tmp_path / "file") as file, pytest.raises(CorruptFileError, match="cut"):
+        file.read_ranges(np.array([4, 0, 3, start, 3, 3, 0, 6, 3]), target)
     assert target[:3].tobytes() == b"456"
 
 

@@ -7,6 +7,7 @@ import shutil
 
 import numpy as np
 import pytest
+import xarray
 
 import elfs
 from benchmarks.fields import turbulence
@@ -62,6 +63,8 @@ def test_arrays(server, tmp_path, options):
     elfs.convert(values := turbulence(48), tmp_path / "field", **options).close()
     with elfs.open(f"{server.url}/field?key=1") as file:
         assert np.array_equal(file[3:20, 7], values[3:20, 7])
+        with xarray.open_dataset(f"{server.url}/field", engine="elfs") as data:
+            assert np.array_equal(data["value"][5], values[5])
         assert QueryWindow(file).set("value", 1200, None).count_points() == (values >= 1200).sum()
 
 

@@ -7,14 +7,15 @@ over half of the start-up time that a small query is allowed.
 import argparse
 import importlib
 import os
+import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NoReturn
 
 from elfs import __version__
 from elfs.cli.terminal import printable, say
-from elfs.errors import ELFSError, ExistingFileError
+from elfs.errors import ArgumentError, ELFSError, ExistingFileError
 
 _COMMANDS = {
     "demo": "simulate an observation, convert it and time a few queries",
@@ -39,16 +40,7 @@ class _Parser(argparse.ArgumentParser):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    parser = _Parser(prog="elfs", description="Convert scientific data once, and query it fast.")
-    parser.add_argument("--version", action="version", version=f"elfs {__version__}")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
-    for name, summary in _COMMANDS.items():
-        description = f"{summary[0].upper()}{summary[1:]}."
-        command = commands.add_parser(name, help=summary, description=description)
-        if name in arguments[:1]:
-            module = importlib.import_module(f"elfs.cli.{name}")
-            module.add_arguments(command)
-            command.set_defaults(run=module.run)
+    parser = make_parser(arguments)
     options = parser.parse_args(arguments)
     if "run" not in options:
         parser.print_help()
@@ -56,10 +48,37 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return _run(options)
 
 
+def make_parser(arguments: Collection[str] = tuple(_COMMANDS)) -> argparse.ArgumentParser:
+    """A parser that knows the options of the commands that are among the arguments."""
+    parser = _Parser(prog="elfs", description="Convert scientific data once, and query it fast.")
+    parser.add_argument("--version", action="version", version=f"elfs {__version__}")
+    parser.add_argument(
+        "--import",
+        action="append",
+        default=[],
+        dest="modules",
+        metavar="MODULE",
+        help="first run a module or a .py file that defines a file type, codec or format",
+    )
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name, summary in _COMMANDS.items():
+        description = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(name, help=summary, description=description)
+        if name in arguments:
+            module = importlib.import_module(f"elfs.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run)
+    return parser
+
+
 def _run(options: argparse.Namespace) -> int:
+    # A batch system ends jobs with SIGTERM. Unwinding removes whatever is half written.
+    usual = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            for module in options.modules:
+                _import(module)
             options.run(options)
         sys.stdout.flush()
     except BrokenPipeError:  # As after `| head`. Python would complain again as it exits.
@@ -71,7 +90,19 @@ def _run(options: argparse.Namespace) -> int:
     except (ELFSError, OSError, MemoryError) as error:
         say(f"error: {_describe(error)}")
         return 1
+    finally:
+        signal.signal(signal.SIGTERM, usual)
     return 0
+
+
+def _import(name: str) -> None:
+    """As `python -m` would find it; or from a file, as if its folder were the current one."""
+    folder, module = os.path.split(name.removesuffix(".py")) if name.endswith(".py") else ("", name)
+    sys.path.append(os.path.abspath(folder))
+    try:
+        importlib.import_module(module)
+    except (ImportError, SyntaxError, ValueError, TypeError) as error:
+        raise ArgumentError(f"{name} cannot be imported: {error}") from error
 
 
 def _describe(error: Exception) -> str:

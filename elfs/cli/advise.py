@@ -9,7 +9,7 @@ from elfs.cli.terminal import printable, progress_bar
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Example: elfs advise obs.uvfits --set 'time=0.2:0.21 & pol=RR' --set antenna=3"
-    parser.add_argument("source", nargs="+")
+    parser.add_argument("source", nargs="+", help="as for `elfs convert`")
     parser.add_argument(
         "--set",
         action="append",

@@ -9,7 +9,7 @@ from elfs.resources import format_size
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file")
+    parser.add_argument("file", help="an ELFS file")
     add_names(parser, "--axes", "new keys to cluster by, main sort key first")
     parser.add_argument("--page-size", metavar="SIZE", help="default: as the file was written")
     add_resources(parser)

@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--type",
-        help="plop, grid, line, continuum, block, multimap or mloc (default: from the data)",
+        help="plop, grid, line, continuum, block, multimap, mloc or the name of a class",
     )
     shared.add_names(parser, "--axes", "keys to cluster by, main sort key first")
     parser.add_argument("--page-size", metavar="SIZE", help="default: chosen from the data")

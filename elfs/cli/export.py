@@ -10,7 +10,7 @@ from elfs.resources import format_size
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file")
+    parser.add_argument("file", help="an ELFS file")
     parser.add_argument(
         "output", help="a name ending in .uvfits, .fits, .parquet, .csv, .tsv or .npy"
     )

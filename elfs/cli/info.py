@@ -11,7 +11,7 @@ from elfs.resources import format_size
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file")
+    parser.add_argument("file", help="an ELFS file")
     parser.add_argument("--json", action="store_true", help="print JSON, with the whole header")
 
 

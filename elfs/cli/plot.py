@@ -8,12 +8,17 @@ from elfs.cli.terminal import say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file")
-    parser.add_argument("kind", nargs="?", choices=["uv", "amp-time", "amp-uvdist", "layout"])
+    parser.add_argument("file", help="an ELFS file")
+    parser.add_argument(
+        "kind",
+        nargs="?",
+        choices=["uv", "amp-time", "amp-uvdist", "layout"],
+        help="default: from the file",
+    )
     parser.add_argument(
         "-x", "--x", metavar="FIELD", help="a field, amp, phase or uvdist; or a dimension"
     )
-    parser.add_argument("-y", "--y", metavar="FIELD")
+    parser.add_argument("-y", "--y", metavar="FIELD", help="as for -x")
     parser.add_argument("-o", "--output", default="plot.png", help="default: %(default)s")
     shared.add_window(parser)
 

@@ -13,7 +13,7 @@ from elfs.geometry.descriptions import describe
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder")
+    parser.add_argument("folder", help="one on the device")
     parser.add_argument("--size", default="256MiB", help="of the scratch file (default: 256MiB)")
     parser.add_argument(
         "--save", action="store_true", help=f"as {GEOMETRY_FILE}, for the files in that folder"

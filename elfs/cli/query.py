@@ -15,7 +15,7 @@ _TABLE_ROWS = 20
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Example: elfs query obs.plop --set time=0.1:0.2 --set antenna=3 --sort-by u"
-    parser.add_argument("file")
+    parser.add_argument("file", help="an ELFS file")
     result = parser.add_mutually_exclusive_group()
     result.add_argument("--count", action="store_true", help="print only the number of records")
     result.add_argument("--explain", action="store_true", help="predict the work; read no data")

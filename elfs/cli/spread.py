@@ -7,7 +7,7 @@ from elfs.cli.terminal import say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file")
+    parser.add_argument("file", help="an ELFS file")
     parser.add_argument("target", help="the small file that will stand for the volume")
     parser.add_argument("folders", nargs="+", metavar="FOLDER", help="best on different disks")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing target")

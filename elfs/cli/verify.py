@@ -9,7 +9,7 @@ from elfs.resources import format_size
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file")
+    parser.add_argument("file", help="an ELFS file")
     parser.add_argument("--salvage", metavar="OUT", help="save all that is intact to a new file")
     parser.add_argument("--overwrite", action="store_true", help="replace an existing OUT")
 

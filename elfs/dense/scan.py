@@ -1,7 +1,7 @@
 """A window on any array file, as records, a tile at a time."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from elfs.arrays import Array, names_of, running_total
 from elfs.dense.indexing import Box
 from elfs.dense.records import put_indices, unravel
+from elfs.dense.tiles import cube_of
 from elfs.geometry import Timer
 from elfs.scan import Scan
 from elfs.selection import Plan, Selection
@@ -16,16 +17,6 @@ from elfs.storage.pages import Tally
 
 if TYPE_CHECKING:
     from elfs.array_file import ArrayFile
-
-
-def cube_of(shape: Sequence[int], unit: Sequence[int], most: int) -> list[int]:
-    """A unit, doubled along all dimensions while at most `most` of its elements are in `shape`."""
-    sides = list(unit)
-    while any(side < length for side, length in zip(sides, shape, strict=True)):
-        if math.prod(map(min, (2 * side for side in sides), shape)) > most:
-            break
-        sides = [2 * side for side in sides]
-    return sides
 
 
 class TileScan(Scan):

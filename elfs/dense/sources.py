@@ -1,8 +1,7 @@
 """Arrays on their way into a file."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import product
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import attrs
@@ -158,35 +157,6 @@ def coordinate_values(values: Any, dim: str, length: int) -> Array:
             f"the coordinates of {dim!r} must be {length} numbers, times or strings"
         )
     return array.astype(array.dtype.newbyteorder("="))
-
-
-def tiles(
-    shape: Sequence[int], unit: Sequence[int], most: int, chunks: Sequence[int] | None = None
-) -> Iterator[tuple[slice, ...]]:
-    """Cover a shape, in C order, with boxes of whole units and at most `most` elements.
-
-    They first grow to cover the source's chunks, so that each is decoded few times, and then along
-    the last dimensions, so that reads are long.
-    """
-    tile = largest_tile(shape, unit, most, chunks)
-    along = [
-        [slice(start, min(start + step, length)) for start in range(0, length, step)]
-        for step, length in zip(tile, shape, strict=True)
-    ]
-    return product(*along)
-
-
-def largest_tile(
-    shape: Sequence[int], unit: Sequence[int], most: int, chunks: Sequence[int] | None = None
-) -> list[int]:
-    """The shape of `tiles`."""
-    tile = [max(1, min(step, length)) for step, length in zip(unit, shape, strict=True)]
-    for goal in (chunks or tile, shape):
-        for at in reversed(range(len(shape))):
-            room = most // (math.prod(tile) // tile[at]) // unit[at] * unit[at]
-            wanted = -(-min(goal[at], shape[at]) // unit[at]) * unit[at]
-            tile[at] = max(tile[at], min(wanted, room, shape[at]))
-    return tile
 
 
 class RawArray:

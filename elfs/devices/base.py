@@ -14,6 +14,7 @@ class Device(ABC):
     """A range of bytes that several threads may read and write at once."""
 
     name: str
+    """What to call it in messages."""
     path = ""
     """Where the file is on this machine, if it is."""
 

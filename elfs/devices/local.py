@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import stat
 import weakref
 from typing import Self, TypeAlias
@@ -46,14 +47,17 @@ def is_url(path: object) -> bool:
     return bool(mark) and scheme.isalnum()
 
 
+def without_secrets(url: str) -> str:
+    """A URL without its password and its query."""
+    return re.sub(r"(?<=://)[^/@]*@", "", url).partition("?")[0]
+
+
 def path_name(path: Path) -> str:
     """A path as text."""
     if not isinstance(path, str | os.PathLike):
         raise ArgumentError(f"expected the path of a file, not a {type(path).__name__}")
     if is_url(path):
-        raise ArgumentError(
-            "a URL can be opened, or be the target of a conversion; this needs a local file"
-        )
+        raise ArgumentError(f"{without_secrets(str(path))} is a URL, where a local file is needed")
     return os.fspath(path)
 
 
@@ -108,7 +112,8 @@ class LocalDevice(Device):
 
     def read_ranges(self, ranges: Array, target: Array) -> None:
         try:
-            whole = kernels.read_ranges(self._descriptor, target, ranges)
+            read = kernels.read_ranges if kernels.is_native() else _read_ranges
+            whole = read(self._descriptor, target, ranges)
         except OSError as error:
             self._check_open()
             raise device_error(error, self.name) from None
@@ -137,6 +142,12 @@ class LocalDevice(Device):
             os.fsync(self._descriptor)
         except OSError as error:
             raise device_error(error, self.name) from None
+
+    def forget(self) -> None:
+        """Have the system drop its copy of the synced bytes, so that reads go to the disk."""
+        if not hasattr(os, "posix_fadvise"):
+            raise ArgumentError("probing needs Linux; choose a preset, or write the TOML by hand")
+        os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
 
     def truncate(self, size: int) -> None:
         self._check_open()
@@ -179,3 +190,17 @@ class LocalDevice(Device):
     def _check_open(self) -> None:
         if self._descriptor < 0:
             raise ClosedFileError(f"{self.name} is closed")
+
+
+def _read_ranges(descriptor: int, target: Array, ranges: Array) -> int:
+    """As `kernels.read_ranges`, for installs without a compiler."""
+    into = target.data
+    for done, (start, place, length) in enumerate(ranges.reshape(-1, 3).tolist()):
+        if not 0 <= start < 2**63 - length:
+            return done
+        while length:
+            got = os.preadv(descriptor, [into[place : place + min(length, 1 << 30)]], start)
+            if not got:
+                return done
+            start, place, length = start + got, place + got, length - got
+    return len(ranges) // 3

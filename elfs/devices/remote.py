@@ -2,7 +2,6 @@
 
 import asyncio
 import errno
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 
 from elfs.arrays import Array
 from elfs.devices.base import Device
-from elfs.devices.local import device_error
+from elfs.devices.local import device_error, without_secrets
 from elfs.devices.transports import HTTP, S3, PassingError, Reply, Transport
 from elfs.errors import (
     ArgumentError,
@@ -43,7 +42,7 @@ class RemoteDevice(Device):
     def __init__(
         self, url: str, options: Mapping[str, Any] | None, keeps_ends: bool = True
     ) -> None:
-        self.url, self.storage_options, self.name = url, dict(options or {}), name_of(url)
+        self.url, self.storage_options, self.name = url, dict(options or {}), without_secrets(url)
         self.geometry = Geometry.load("object-store")
         self.least_read = int(self.geometry.latency * self.geometry.bandwidth)
         self._transport, self._is_closed = _transport(url, self.storage_options), False
@@ -144,17 +143,12 @@ class RemoteDevice(Device):
         return StateError(f"{self.name} has changed on the server; open it again")
 
 
-def name_of(url: str) -> str:
-    """A URL without the parts that may hold secrets."""
-    return re.sub(r"(?<=://)[^/@]*@", "", url).partition("?")[0]
-
-
 def check_upload(url: str, options: Mapping[str, Any] | None, overwrite: bool) -> None:
     """Raise unless a new file may take this name."""
     transport = _transport(url, options or {})
     if isinstance(transport, HTTP):
-        raise ArgumentError(f"{name_of(url)} cannot be written; HTTP is only for reading")
-    with _named_errors(name_of(url)):
+        raise ArgumentError(f"{without_secrets(url)} cannot be written; HTTP is only for reading")
+    with _named_errors(without_secrets(url)):
         transport.system.invalidate_cache()
         if not overwrite and transport.system.exists(transport.path):
             raise FileExistsError("Exists; pass overwrite=True to replace it")
@@ -163,7 +157,7 @@ def check_upload(url: str, options: Mapping[str, Any] | None, overwrite: bool) -
 def upload(path: str, url: str, options: Mapping[str, Any] | None, overwrite: bool) -> None:
     """Copy a file to a server. On object storage it appears whole or not at all."""
     transport = _transport(url, options or {})
-    with _named_errors(name_of(url)):
+    with _named_errors(without_secrets(url)):
         transport.system.put_file(path, transport.path, mode="overwrite" if overwrite else "create")
 
 
@@ -178,10 +172,10 @@ def _transport(url: str, options: Mapping[str, Any]) -> Transport:
     try:
         system, path = fsspec.url_to_fs(url, **options)
     except ImportError as error:
-        raise MissingExtraError(f"{name_of(url)} cannot be opened: {error}") from error
+        raise MissingExtraError(f"{without_secrets(url)} cannot be opened: {error}") from error
     except ValueError as error:
-        raise ArgumentError(f"{name_of(url)} cannot be opened: {error}") from error
-    return kind(system, path, name_of(url))
+        raise ArgumentError(f"{without_secrets(url)} cannot be opened: {error}") from error
+    return kind(system, path, without_secrets(url))
 
 
 @contextmanager

@@ -83,6 +83,8 @@ class S3(Transport):
     async def fetch(self, start: int, stop: int) -> Reply:
         failures = require("botocore.exceptions", "remote").BotoCoreError
         bucket, key, version = self.system.split_path(self.path)
+        if not key:
+            raise OSError(errno.EISDIR, "Is a bucket, not a file")
         asked = {"Bucket": bucket, "Key": key, "Range": f"bytes={start}-{stop - 1}"}
         try:
             reply = await self.system._call_s3(

@@ -48,7 +48,7 @@ def fill_ranges(target: Array, values: Array, places: Array, lengths: Array) -> 
 
 
 def read_ranges(descriptor: int, target: Array, ranges: Array) -> int:
-    """Read ranges of a file; return how many were whole before one passed its end."""
+    """In C only: read ranges of a file, and count those before one that passes its end."""
     return _backend.read_ranges(descriptor, target, ranges)  # type: ignore[no-any-return]
 
 

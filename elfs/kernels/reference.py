@@ -4,8 +4,6 @@ Index arrays are int64. `ranges` and `pieces` are flat triples of source offset,
 and length, in bytes. `kind` is the key's `dtype.kind`, which the buffer protocol lacks.
 """
 
-import os
-
 import numpy as np
 import xxhash
 
@@ -57,20 +55,6 @@ def fill_ranges(target: Array, ranges: Array) -> None:
     """Fill ranges of a byte buffer, each with the low byte of its source."""
     for value, place, length in ranges.reshape(-1, 3).tolist():
         target[place : place + length] = value & 255
-
-
-def read_ranges(descriptor: int, target: Array, ranges: Array) -> int:
-    """Read ranges of a file; return how many were whole before one passed its end."""
-    into = target.data
-    for done, (start, place, length) in enumerate(ranges.reshape(-1, 3).tolist()):
-        if not 0 <= start < 2**63 - length:
-            return done
-        while length:
-            got = os.preadv(descriptor, [into[place : place + min(length, 1 << 30)]], start)
-            if not got:
-                return done
-            start, place, length = start + got, place + got, length - got
-    return len(ranges) // 3
 
 
 def copy_rows(source: Array, target: Array, rows: Array | None, pieces: Array) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from elfs.array_file import ArrayFile
 from elfs.arrays import Array
 from elfs.dense.keys import BY_COORDINATE
-from elfs.dense.sources import tiles
+from elfs.dense.tiles import tiles
 from elfs.errors import ArgumentError
 from elfs.extras import require
 from elfs.intervals import Intervals

@@ -9,8 +9,9 @@ from elfs.arrays import Array, names_of, running_total, spread
 from elfs.records.projection import Derived, Projection
 from elfs.records.scan import RecordScan
 from elfs.records.sources import ArrayBatch, Batch, Source
-from elfs.records.store import RecordStore, whole
+from elfs.records.store import RecordStore
 from elfs.resources import Resources
+from elfs.selection import Plan
 from elfs.storage.pages import Tally
 
 
@@ -50,7 +51,7 @@ class PageReader:
         """All the records of these pages."""
         if not len(pages):
             return np.empty(0, self.store.layout.dtype)
-        scan = RecordScan(self.store, whole(pages), {}, self._projection, 0, reuse=False)
+        scan = RecordScan(self.store, Plan.of(pages), {}, self._projection, 0, reuse=False)
         return scan.read(slice(0, len(pages)), Tally())
 
     def batches(self, pages: Array) -> Iterator[Array]:

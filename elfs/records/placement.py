@@ -44,6 +44,7 @@ class Placement(ABC):
     """
 
     bucket_count: int
+    """How many buckets there are."""
 
     @classmethod
     @abstractmethod

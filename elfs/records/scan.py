@@ -1,14 +1,16 @@
 """Reads, filters and assembles the records of planned pages."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from elfs import kernels
 from elfs.arrays import Array, scratch
 from elfs.domains import comparable, domain_of
+from elfs.errors import ArgumentError
 from elfs.geometry import Timer
 from elfs.intervals import Intervals
+from elfs.records.layout import subset
 from elfs.records.projection import Projection
 from elfs.records.store import RecordStore
 from elfs.scan import Scan, changed_meanwhile
@@ -29,6 +31,7 @@ class RecordScan(Scan):
         projection: Projection,
         cache_room: int,
         reuse: bool,
+        tests: Sequence[tuple[Sequence[str], Callable[[Array], Array]]] = (),
     ) -> None:
         """Up to `cache_room` bytes are cached: all that is read with `reuse`, else only keys."""
         self.store = store
@@ -45,7 +48,12 @@ class RecordScan(Scan):
             group = layout.stored[name][0][0]
             if group not in self._key_groups:
                 self._key_groups.append(group)
-        if not plan.placed.issuperset(self._filters):
+        self._tests = tests
+        for name in {name for fields, _ in tests for name in fields} - layout.constants.keys():
+            if name not in layout.stored or layout.dtype[name].shape:
+                raise ArgumentError(f"a test takes stored scalar fields, which {name!r} is not")
+            self._key_groups = list({*self._key_groups, layout.stored[name][0][0]})
+        if tests or not plan.placed.issuperset(self._filters):
             self.plan = self.plan._replace(inside=np.zeros(len(self.plan.units), bool))
         self._projection = projection
         self._cache_room = cache_room
@@ -139,6 +147,12 @@ class RecordScan(Scan):
         starts, counts = pages.starts.take(edges), pages.counts.take(edges)
         for name, bounds in self._filters.items():
             kernels.narrow(mask, comparable(pages.column(name)), bounds, starts, counts)
+        for fields, test in self._tests:
+            rows = mask.nonzero()[0]
+            records = np.empty(len(rows), subset(self.store.layout.dtype, fields))
+            for name in fields:
+                records[name] = pages.column(name)[rows]
+            mask[rows] = test(records)
         return mask
 
 

@@ -95,7 +95,7 @@ class RecordStore:
         """The figures of the ELFS paper's Table 1 that do not depend on placement."""
         depths = self.buckets.read()[:, 1].astype(np.int64)
         filled = depths[depths > 0]
-        pages = self.pages_of(whole(np.arange(len(depths)))).units
+        pages = self.pages_of(Plan.of(np.arange(len(depths)))).units
         record_depths = int(np.dot(spread(np.ones_like(filled), filled), self.counts.take(pages)))
         record_size = sum(self.layout.widths)
         required, used = record_size * len(self), self._container.used()
@@ -121,8 +121,3 @@ class RecordStore:
 def group_table(store: str, number: int) -> str:
     """The name of the table of pointers to one column group's pages."""
     return f"{store} group {number}"
-
-
-def whole(units: Array) -> Plan:
-    """The plan that takes everything in these buckets or pages."""
-    return Plan(units, np.ones(len(units), bool))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from elfs.arrays import Array, as_bytes, names_of
+from elfs.arrays import Array, as_bytes, join, names_of
 from elfs.parallel import map_waves
 from elfs.records.distribution import MOST_VALUES, Distribution, count_values
 from elfs.records.layout import subset
@@ -35,6 +35,10 @@ class Survey:
     ) -> None:
         """With `spans`, only those are surveyed."""
         self.source = source
+        self.axes = tuple(axes)
+        """The keys that are to place the records."""
+        self.count = len(source)
+        """The number of records."""
         self.resources = resources
         self.folder = folder
         """Where temporary files go."""
@@ -74,6 +78,16 @@ class Survey:
                 distribution.add(*counted[name])
             self.minima[at] = tuple(counted[axis][0][0] for axis in axes)
             progress("Surveying", self.spans[at][1], len(source))
+
+    def sample(self, count: int) -> Array:
+        """The axes of up to `count` records, evenly spread over the source. This reads it again."""
+        axes, step = list(self.distributions), max(1, -(-len(self.source) // count))
+        dtype, parts = subset(self.source.dtype, axes), []
+        for start, stop in self.spans:
+            records = np.empty(stop - start, dtype)
+            self.source.batch(start, stop).fill(records, axes)
+            parts.append(records[-start % step :: step].copy())
+        return join(parts, dtype)
 
     def tasks(self, cluster: "Cluster") -> list[Sequence[Span]]:
         """The spans in runs that fit the memory budget, and are enough to go round."""

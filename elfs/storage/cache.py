@@ -20,6 +20,9 @@ class CachePolicy:
     read_ahead: int = 2 << 20
     """The bytes that one thread reads at a time, which is also the size of a streamed batch."""
 
+    prefetch: int = 0
+    """The depth with which each window starts, as if given to `QueryWindow.prefetch`."""
+
 
 class PageCache:
     """Checked pages in a ring buffer, where the newest overwrite the oldest.

@@ -60,6 +60,7 @@ class Container:
             catalog = json.loads(text.tobytes())
             self.type_name = str(catalog["type"])
             self.state: dict[str, Any] = dict(catalog["state"])
+            """Small values that JSON can hold. A writer commits changes to them."""
             self._tables: dict[str, Any] = dict(catalog["tables"])
             self._free_events = list(catalog["free"])
 

@@ -15,7 +15,7 @@ Release = Callable[[Array, Array], None]
 
 
 class EditableTable(Table):
-    """Storing it costs its changed leaves, and the path from each to the root."""
+    """A table that a writer can change. Storing it costs its changed leaves, and their paths."""
 
     _index: "EditableTable | Array"
 

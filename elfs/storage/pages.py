@@ -19,8 +19,11 @@ class Tally:
     """The I/O that some work has caused. Each thread keeps its own."""
 
     pages: int = 0
+    """The pages used."""
     reads: int = 0
+    """The requests made."""
     bytes_read: int = 0
+    """The bytes that they fetched."""
     cache_hits: int = 0
     modelled_seconds: float = 0
     io_seconds: float = 0

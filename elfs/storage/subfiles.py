@@ -8,7 +8,6 @@ import errno
 import os
 import re
 import shutil
-import weakref
 from contextlib import suppress
 from itertools import pairwise
 from typing import Self
@@ -16,8 +15,9 @@ from typing import Self
 import numpy as np
 
 from elfs.arrays import Array, running_total
-from elfs.devices import Device, LocalDevice, locks
+from elfs.devices import Device, LocalDevice
 from elfs.devices.draft import Draft
+from elfs.devices.folders import Folder
 from elfs.devices.local import Path, device_error, path_name
 from elfs.errors import MissingFileError, StateError
 from elfs.storage.extents import POINTER, write_extents
@@ -37,15 +37,15 @@ class Subfiles(Device):
         self.name = f"{main.name}{_SUFFIX}/{token}"
         self._folder = os.path.join(main.path + _SUFFIX, token)
         self._unsynced: set[str] = set()
+        self._held: Folder | None = None
         if main.path:
             if not os.path.isdir(self._folder):
                 message = (
                     f"The subfiles of {main.name} are missing; move their folder along with it"
                 )
                 raise MissingFileError(errno.ENOENT, message, self._folder)
-            descriptor = _open_folder(self._folder)
-            self.close = weakref.finalize(self, os.close, descriptor)  # type: ignore[method-assign]
-            locks.share(descriptor)
+            self._held = Folder(self._folder)
+            self._held.share()
 
     @classmethod
     def start(cls, draft: Draft) -> Self:
@@ -89,7 +89,7 @@ class Subfiles(Device):
 
     def sync(self) -> None:
         for path in sorted(self._unsynced, reverse=True):
-            with LocalDevice(_open_folder(path), path) as one:
+            with Folder(path) as one:
                 one.sync()
         self._unsynced.clear()
 
@@ -104,7 +104,8 @@ class Subfiles(Device):
         raise StateError("subfiles only grow")
 
     def close(self) -> None:
-        pass
+        if self._held is not None:
+            self._held.close()
 
 
 def has_subfiles(path: Path) -> bool:
@@ -118,8 +119,8 @@ def remove_unused(main: Device) -> None:
     with suppress(OSError):
         for token in filter(_TOKEN.fullmatch, os.listdir(main.path + _SUFFIX)):
             folder = os.path.join(main.path + _SUFFIX, token)
-            with LocalDevice(descriptor := _open_folder(folder), folder):
-                if locks.is_unused(descriptor):
+            with Folder(folder) as held:
+                if held.is_unused():
                     _remove(folder)
 
 
@@ -127,13 +128,6 @@ def _remove(folder: str) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     with suppress(OSError):
         os.rmdir(os.path.dirname(folder))
-
-
-def _open_folder(path: str) -> int:
-    try:
-        return os.open(path, os.O_RDONLY)
-    except OSError as error:
-        raise device_error(error, path) from None
 
 
 def _name(number: int) -> str:

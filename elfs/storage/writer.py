@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from elfs import registry
 from elfs.arrays import Array, Cursor, DType, as_bytes, join, running_total
 from elfs.devices import Device
 from elfs.errors import ArgumentError, DeviceError, StateError
@@ -54,6 +55,8 @@ class ContainerWriter(Container):
         self.device, self.type_name, self.size = device, new_type, DATA_START
         self.slot = Slot(FORMAT_VERSION, 0, DATA_START, 0, 0, 0)
         self.state, self._tables, self._free_events = {}, {}, []
+        if home := registry.home_of(new_type):
+            self.state["defined_in"] = home
 
     def _choose_slot(self) -> Slot:
         return current_slot(self.device)

@@ -158,6 +158,7 @@ class ArrayFileSuite(FileSuite):
     """Subclass this with a name that pytest collects, and set `file_type` or override `create`."""
 
     file_type: ClassVar[Any]
+    """The class under test."""
 
     def create(self, path: Path, array: Array, **options: Any) -> Any:
         """A new file of the type under test."""

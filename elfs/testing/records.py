@@ -227,6 +227,7 @@ class RecordFileSuite(FileSuite):
     """
 
     file_type: ClassVar[type[elfs.RecordFile]]
+    """The class under test."""
 
     def create(
         self, path: Path, records: Array, axes: list[str], **options: Any

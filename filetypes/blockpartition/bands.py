@@ -1,4 +1,4 @@
-"""The cache for sweeps over a matrix: one band of blocks, and the next on its way."""
+"""Sweeps over a matrix: one band of blocks, and the next on its way."""
 
 from collections.abc import Callable, Generator, Iterator
 
@@ -26,7 +26,7 @@ def lines(read: ReadLines, indices: range, side: int, most: int) -> Iterator[Arr
         yield from band
 
 
-class BandCache:
+class LineCursor:
     """Serves single lines. Once they come in order, the next band is read ahead."""
 
     def __init__(self) -> None:

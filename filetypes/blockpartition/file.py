@@ -13,7 +13,8 @@ from elfs.array_file import ArrayFile
 from elfs.arrays import Array
 from elfs.dense.cover import Cover
 from elfs.dense.indexing import Box
-from elfs.dense.sources import ArraySource, tiles
+from elfs.dense.sources import ArraySource
+from elfs.dense.tiles import tiles
 from elfs.errors import ArgumentError, IndexingError
 from elfs.parallel import map_all
 from elfs.records.layout import LARGEST_RECORD
@@ -23,7 +24,7 @@ from elfs.selection import Selection
 from elfs.storage.codecs import stored_codec
 from elfs.storage.container import Container
 from elfs.storage.pages import Tally
-from filetypes.blockpartition.bands import BandCache, ReadLines, lines
+from filetypes.blockpartition.bands import LineCursor, ReadLines, lines
 from filetypes.blockpartition.scan import BlockScan
 from filetypes.blockpartition.shapes import Pattern
 from filetypes.blockpartition.store import BlockStore
@@ -43,6 +44,7 @@ class BlockPartitionFile(ArrayFile):
         super().__init__(container, resources)
         state = container.state["blocks"]
         self.block_shape: tuple[int, ...] = tuple(whole_number(n, "a side") for n in state["shape"])
+        """The sides of a block."""
         self._room = [whole_number(length, "a count", 0) for length in state["room"]]
         codec = stored_codec(state["codec"], self.path)
         self._stores = {}
@@ -56,7 +58,7 @@ class BlockPartitionFile(ArrayFile):
         if any(blocks > room for blocks, room in zip(self._grid(), self._room, strict=True)):
             raise ValueError("the blocks do not cover the array")
         self._editors: dict[str, BlockEditor] = {}
-        self._bands = BandCache(), BandCache()
+        self._bands = LineCursor(), LineCursor()
 
     @classmethod
     def lay_out(
@@ -261,7 +263,7 @@ class BlockPartitionFile(ArrayFile):
 
     def end_scans(self) -> None:
         super().end_scans()
-        self._bands = BandCache(), BandCache()
+        self._bands = LineCursor(), LineCursor()
 
     def find_data_damage(self) -> Iterator[str]:
         for store in self._stores.values():
@@ -295,6 +297,4 @@ class BlockPartitionFile(ArrayFile):
                 "page_size": max(store.block_bytes for store in self._stores.values()),
                 "blocks": math.prod(self._grid()) * len(self._stores),
                 "blocks_written": sum(len(store.written()) for store in self._stores.values()),
-                "storage_used": self.container.used(),
-                "storage_required": self.size * self.dtype.itemsize,
-            }
+            } | super().report_stats()

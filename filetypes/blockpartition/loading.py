@@ -10,7 +10,8 @@ from elfs import kernels
 from elfs.arrays import Array, starts_of
 from elfs.curves import curve_order
 from elfs.dense.cover import Cover
-from elfs.dense.sources import ArraySource, tiles
+from elfs.dense.sources import ArraySource
+from elfs.dense.tiles import tiles
 from elfs.devices import Device, LocalDevice
 from elfs.parallel import map_waves
 from elfs.resources import Progress, Resources

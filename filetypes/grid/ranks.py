@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from elfs.arrays import Array, DType
+from elfs.bits import to_keys
 
 TOP = 2**64 - 1
 _SIGN = 1 << 63
@@ -31,11 +32,10 @@ def _column_ranks(column: Array) -> Array:
     if kind in "ub":
         return column.astype(np.uint64)
     if kind != "f":
-        return column.astype(np.int64).view(np.uint64) ^ np.uint64(_SIGN)
+        return to_keys(column.astype(np.int64))
     with np.errstate(invalid="ignore"):
         values = column.astype(np.float64) + 0.0
-    bits = values.view(np.int64)
-    ranks: Array = (bits ^ (bits >> 63 | -_SIGN)).view(np.uint64)
+    ranks = to_keys(values)
     ranks[np.isnan(values)] = TOP
     return ranks
 

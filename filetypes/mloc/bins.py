@@ -6,7 +6,8 @@ import numpy as np
 
 from elfs.arrays import Array, DType
 from elfs.bits import rounded, to_keys
-from elfs.dense.sources import ArraySource, tiles
+from elfs.dense.sources import ArraySource
+from elfs.dense.tiles import tiles
 
 _SAMPLE, _MOST_TILES = 1 << 17, 96
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from elfs.arrays import Array, DType, running_total
 from elfs.dense.indexing import Box
-from elfs.dense.sources import ArraySource, tiles
+from elfs.dense.sources import ArraySource
+from elfs.dense.tiles import tiles
 from elfs.storage.writer import ContainerWriter
 from filetypes.mloc.design import Design
 from filetypes.mloc.encoding import encode_level, has_own_elements

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 
 class MLOCFile(ArrayFile):
-    """Values in bins, chunks and byte planes, so that a query reads little more than its answer."""
+    """Values in bins, chunks and byte planes, for searches by value and at less detail."""
 
     converts_on_cluster = True
 
@@ -277,11 +277,13 @@ class MLOCFile(ArrayFile):
         sizes = np.bincount(groups["bin"], groups["count"]).astype(int)
         sizes = sizes[sizes > 0] if sizes.any() else np.zeros(1, int)
         pages = [s.lengths.read().reshape(-1, s.columns) for s in map(self._store, self.variables)]
-        return self.layout() | {
-            "bin_sizes": (int(sizes.min()), int(sizes.max())),
-            "groups": sum(int(np.count_nonzero(one[:, 0])) for one in pages),
-            "index_size": sum(int(one[:, 0].sum()) for one in pages),
-            "data_size": sum(int(one[:, 1:].sum()) for one in pages),
-            "storage_used": self.stored_size(),
-            "storage_required": self.size * self.dtype.itemsize,
-        }
+        return (
+            self.layout()
+            | super().report_stats()
+            | {
+                "bin_sizes": (int(sizes.min()), int(sizes.max())),
+                "groups": sum(int(np.count_nonzero(one[:, 0])) for one in pages),
+                "index_size": sum(int(one[:, 0].sum()) for one in pages),
+                "data_size": sum(int(one[:, 1:].sum()) for one in pages),
+            }
+        )

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from elfs.arrays import Array, DType
-from elfs.dense.scan import cube_of
-from elfs.dense.sources import ArraySource, tiles
+from elfs.dense.sources import ArraySource
+from elfs.dense.tiles import cube_of, tiles
 from elfs.devices import LocalDevice, MemoryDevice
 from elfs.parallel import map_waves
 from elfs.resources import Progress, Resources, no_progress

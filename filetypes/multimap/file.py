@@ -39,6 +39,7 @@ class MultiMapFile(BlockPartitionFile):
         self._state = state = container.state["multimap"]
         self._axes = _primary_first(self.ndim, range(self.ndim)[state["primary"]])
         self.mapping = str(state.get("used", state["mapping"]))
+        """The mapping that was used, which may not be the one asked for."""
 
     @classmethod
     def lay_out(  # type: ignore[override]

@@ -77,8 +77,7 @@ class Cells(Placement):
                 for first, last in ends.tolist():
                     is_met[first : last + 1] = True
             box.append(is_met.nonzero()[0])
-        cells = self._regions.cells_in(box)
-        return Plan(cells, np.ones(len(cells), bool))
+        return Plan.of(self._regions.cells_in(box))
 
     def save(self, writer: ContainerWriter) -> None:
         writer.state["mapped_regions"] = self._mapped

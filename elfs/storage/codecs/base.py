@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from elfs.arrays import Array, starts_of
 from elfs.errors import ArgumentError, FormatError
+from elfs.registry import load_plugin
 
 _codecs: dict[str, type["Codec"]] = {}
 
@@ -17,6 +18,7 @@ class Codec(ABC):
     """
 
     name: ClassVar[str]
+    """What `codec=` calls it."""
 
     takes_bytes: ClassVar[bool] = True
     """Whether it can compress byte planes. Otherwise it is given only whole values."""
@@ -55,15 +57,21 @@ def _pages(values: Array, starts: Array, counts: Array) -> Iterator[Array]:
     return (values[start : start + count] for start, count in pairs)
 
 
+def _is_known(name: object) -> bool:
+    if isinstance(name, str) and name not in _codecs:
+        load_plugin("elfs.codecs", name)
+    return isinstance(name, str) and name in _codecs
+
+
 def chosen_codec(name: str | None) -> Codec | None:
     """The codec that a user names for a new file."""
-    if name is not None and name not in list(_codecs):
+    if name is not None and not _is_known(name):
         raise ArgumentError(f"the codec must be one of {[*_codecs, None]}, not {name!r}")
     return None if name is None else _codecs[name]()
 
 
 def stored_codec(name: str | None, path: str) -> Codec | None:
     """The codec that the file at `path` names."""
-    if name is not None and name not in _codecs:
-        raise FormatError(f"{path} needs the codec {name!r}; import the module that defines it")
+    if name is not None and not _is_known(name):
+        raise FormatError(f"{path} needs the codec {name!r}; install or import what defines it")
     return chosen_codec(name)
