@@ -17,8 +17,9 @@ export UV_CACHE_DIR="$work/cache" UV_PYTHON_DOWNLOADS=never UV_NATIVE_TLS=1
 if [ "$job" = lowest ]; then
     $uv venv --python "$python" env
     $uv pip compile source/pyproject.toml --python env --resolution lowest-direct --no-annotate \
-        --all-extras --no-extra dev --no-extra bench -o lowest.txt
-    $uv pip install --python env -r lowest.txt -e source flask flask-cors "moto[s3]" mpich pytest-xdist
+        $(printf -- "--extra %s " arrow dask hdf5 mpi plot remote testing xarray zarr zfp) -o lowest.txt
+    $uv pip install --python env -r lowest.txt -e source flask flask-cors "moto[s3]" mpich pytest-xdist \
+        duckdb polars
     cd source
     ../env/bin/pytest -q -n 2 --dist worksteal -W ignore::DeprecationWarning "$@"
     exit
