@@ -33,7 +33,7 @@ def to_keys(values: Array) -> Array:
 
 def from_keys(keys: Array, dtype: DType) -> Array:
     """The numbers that some keys stand for."""
-    flips = np.array(flips_of(dtype), keys.dtype).take(keys >> 8 * keys.itemsize - 1)
+    flips = np.array(flips_of(dtype), keys.dtype)[keys >> 8 * keys.itemsize - 1]
     return np.asarray(keys ^ flips).view(dtype)
 
 

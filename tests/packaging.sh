@@ -21,7 +21,8 @@ if [ "$job" = lowest ]; then
     $uv pip install --python env -r lowest.txt -e source flask flask-cors "moto[s3]" mpich pytest-xdist \
         duckdb polars
     cd source
-    ../env/bin/pytest -q -n 2 --dist worksteal -W ignore::DeprecationWarning "$@"
+    ../env/bin/pytest -q -n 2 --dist worksteal -W ignore::DeprecationWarning \
+        -W "ignore:numpy.ndarray size changed" "$@"
     exit
 fi
 
