@@ -13,7 +13,7 @@ import tensorstore
 import zarr
 
 import elfs
-from benchmarks.measure import drop_from_page_cache
+from benchmarks.measure import Limit, drop_from_page_cache
 from elfs.arrays import Array
 
 
@@ -84,6 +84,22 @@ class Memmap(Store):
 
     def read(self, key: Any) -> Array:
         return np.array(self.handle[key])
+
+
+class Useful(Store):
+    """Not a store: it reads as many bytes as the result has, in one piece."""
+
+    def write(self, array: Array) -> None:
+        self._limit = Limit(self.path, array.nbytes)
+
+    def open(self) -> Any:
+        return np.broadcast_to(np.float64(0), self.shape)
+
+    def read(self, key: Any) -> Array:
+        return self._limit.read(self.handle[key].nbytes)
+
+    def lines(self, axis: int) -> Iterator[Array]:
+        return iter([self.read(...)[:1]])
 
 
 class HDF5(Store):

@@ -10,7 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.array_stores import HDF5, Blocks, Blosc2, Cells, Memmap, Store, TensorStore, Zarr
+from benchmarks.array_stores import (
+    HDF5,
+    Blocks,
+    Blosc2,
+    Cells,
+    Memmap,
+    Store,
+    TensorStore,
+    Useful,
+    Zarr,
+)
 from benchmarks.fields import turbulence
 from benchmarks.measure import drop_from_page_cache, medians, milliseconds, print_markdown
 from elfs.arrays import Array
@@ -79,6 +89,7 @@ def _compare(
             found = _read(store, iter([key]))
             if not (np.allclose if isinstance(key, int) else np.array_equal)(found, truth):
                 raise AssertionError(f"{name} is wrong at {key}")
+    stores["Limit"] = Useful(folder / "limit", array, 0)
     for state in ("warm", "cold"):
         before = (lambda name: stores[name].chill()) if state == "cold" else lambda name: None
         times = {}
@@ -105,6 +116,8 @@ def _rows(times: Mapping[str, Mapping[str, float]], sides: tuple[int, ...]) -> l
             *PEERS,
             "np.memmap",
             "MultiMapFile",
+            "Limit",
+            "ELFS / limit",
             "Best chunked / ELFS",
             "np.memmap / ELFS",
         ]
@@ -115,9 +128,10 @@ def _rows(times: Mapping[str, Mapping[str, float]], sides: tuple[int, ...]) -> l
         peers = [min(found[f"{name} {side}"] for side in sides) for name in PEERS]
         ratios.append((min(peers) / ours, mapped / ours))
         rows.append([way, *map(milliseconds, (ours, *peers, mapped, found["MultiMapFile"]))])
+        rows[-1] += [milliseconds(found["Limit"]), f"{ours / found['Limit']:,.1f}"]
         rows[-1] += [f"**{ratios[-1][0]:.2f}x**", f"{ratios[-1][1]:.2f}x"]
     chunked, mapped = map(statistics.geometric_mean, zip(*ratios, strict=True))
-    return [*rows, ["Geometric mean", *[""] * 7, f"**{chunked:.2f}x**", f"{mapped:.2f}x"]]
+    return [*rows, ["Geometric mean", *[""] * 9, f"**{chunked:.2f}x**", f"{mapped:.2f}x"]]
 
 
 def _beside_raw(stores: Mapping[str, Store], rounds: int) -> list[list[str]]:

@@ -45,6 +45,29 @@ def drop_from_page_cache(path: Path) -> None:
         os.close(descriptor)
 
 
+class Limit:
+    """The time to read just the useful bytes: in one piece, from a plain file, into a new array."""
+
+    def __init__(self, path: Path, most: int) -> None:
+        self._path = path
+        np.ones(most, np.uint8).tofile(path)
+        self._file = path.open("rb", buffering=0)
+
+    def read(self, size: int) -> Array:
+        """The first so many bytes."""
+        os.preadv(self._file.fileno(), [(data := np.empty(size, np.uint8)).data], 0)
+        return data
+
+    def chill(self) -> None:
+        """Make the next read go to the disk."""
+        drop_from_page_cache(self._path)
+
+    def remove(self) -> None:
+        """Close and delete the file."""
+        self._file.close()
+        self._path.unlink()
+
+
 def fingerprint(columns: Columns, names: Sequence[str], sort: str | None) -> tuple[int, int]:
     """The number of records, and a hash of all their bytes that ignores only their order."""
     if sort and (np.diff(columns[sort]) < 0).any():

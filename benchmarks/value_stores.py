@@ -58,6 +58,16 @@ class Scan(array_stores.Memmap, Searched):
         return np.flatnonzero((self.handle >= low) & (self.handle <= high))
 
 
+class Useful(array_stores.Useful):
+    """The bytes of as many flat indices as a search finds."""
+
+    counts: dict[tuple[float, float], int]
+
+    def where(self, low: float, high: float) -> Array:
+        """Nothing but the right number of bytes."""
+        return self._limit.read(8 * self.counts[low, high])
+
+
 class HDF5(array_stores.HDF5, Searched):
     """With shuffle and gzip."""
 

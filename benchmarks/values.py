@@ -57,7 +57,20 @@ def _compare(title: str, array: Array, side: int, folder: Path, rounds: int) -> 
             found = _ask(store, iter([key]))
             if not np.array_equal(found if is_box else np.sort(found), truth):
                 raise AssertionError(f"{name} is wrong at {key}")
-    rows = [["Query", *stores, "Scan / VMS", "Best compressed / VMS", "/ SVM"]]
+    sizes = [f"{_size(store.path) / array.nbytes:.1%}" for store in stores.values()]
+    stores["Limit"] = limit = value_stores.Useful(folder / "limit", array, 0)
+    searches = [key for way, keys in ways.items() if "values" in way for key in keys]
+    limit.counts = {(a, b): np.count_nonzero((array >= a) & (array <= b)) for a, b in searches}
+    rows = [
+        [
+            "Query",
+            *stores,
+            "VMS / limit",
+            "Scan / VMS",
+            "Best compressed / VMS",
+            "Best compressed / SVM",
+        ]
+    ]
     for state in ("warm", "cold"):
         before = (lambda name: stores[name].chill()) if state == "cold" else lambda name: None
         for way, keys in ways.items():
@@ -69,9 +82,9 @@ def _compare(title: str, array: Array, side: int, folder: Path, rounds: int) -> 
                 *(best / found_times[n] for n in OURS),
             )
             rows.append([f"{way}, {state}", *map(milliseconds, found_times.values())])
+            rows[-1] += [f"{found_times['VMS'] / found_times['Limit']:,.1f}"]
             rows[-1] += [f"**{ratio:.2f}x**" for ratio in ratios]
-    sizes = [f"{_size(store.path) / array.nbytes:.1%}" for store in stores.values()]
-    print_markdown(f"{title} (ms)", [*rows, ["Size, of raw", *sizes, "", "", ""]])
+    print_markdown(f"{title} (ms)", [*rows, ["Size, of raw", *sizes, *[""] * 5]])
     shutil.rmtree(folder)
 
 

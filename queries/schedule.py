@@ -50,7 +50,8 @@ def schedule(
         max(read_ahead, least, scan.parts * _SMALLEST_PART),
         resources.memory // (16 * resources.threads),
     )
-    size = min(largest, max(_SMALLEST_TASK, least, total * width // (2 * resources.threads)))
+    # A little over an equal share, so that whole pages leave no small task over.
+    size = min(largest, max(_SMALLEST_TASK, least, total * width * 33 // (32 * resources.threads)))
     target = max(1, size // width)
     if total <= target:
         return [Stage([Task(slice(0, pages), total, sort_keys > 0)], False)]

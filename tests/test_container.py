@@ -177,7 +177,9 @@ def test_a_subclass_is_found_by_its_stored_name(make, path, monkeypatch):
     with pytest.raises(elfs.FormatError, match=r"is a PLOPFile, not a tests\.Survey"):
         Survey.open(path)
     monkeypatch.delitem(elfs.registry._types, "tests.Survey")
-    with pytest.raises(elfs.FormatError, match="not known here.*test_container.*import that first"):
+    with pytest.raises(
+        elfs.FormatError, match=r"not known here.*test_container.*import that first"
+    ):
         elfs.open(written)
 
 

@@ -51,6 +51,13 @@ class Table:
         except IndexError:
             raise self._lacks_row() from None
 
+    def take_field(self, field: str, rows: Array) -> Array:
+        """One field of the given rows, which is far quicker than copying whole records."""
+        try:
+            return np.asarray(self.view(rows)[field][rows])
+        except IndexError:
+            raise self._lacks_row() from None
+
     def view(self, rows: Array) -> Array:
         """The whole table, in which the caller may read just the given rows."""
         if self._unread:

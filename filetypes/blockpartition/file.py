@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from elfs.storage.writer import ContainerWriter
     from filetypes.blockpartition.editing import BlockEditor
 
-_TASK_BYTES = 1024 * KIB  # Blocks are copied out while they are still in the CPU's cache.
+_LEAST_TASK = 2048 * KIB  # Less is done sooner than another thread wakes.
 _SWEPT_AT_ONCE = 32 * 1024 * KIB  # Along a curve, one band of blocks lies in many small pieces.
 
 
@@ -179,10 +179,9 @@ class BlockPartitionFile(ArrayFile):
         try:
             cover = Cover(box, self.block_shape, self._room)
             order = self.request_order(store, cover.pages)
-            size = min(
-                max(_TASK_BYTES, self.container.device.least_read), self.resources.batch_bytes
-            )
-            step = max(1, size // store.block_bytes)
+            share = -(-len(order) // self.resources.threads) * store.block_bytes
+            least = max(_LEAST_TASK, self.container.device.least_read)
+            step = max(1, min(max(share, least), self.resources.batch_bytes) // store.block_bytes)
             is_direct = cover.lies_end_to_end(out) and bool((np.diff(order) == 1).all())
             copier = None if is_direct else cover.copier(out)
 

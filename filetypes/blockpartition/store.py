@@ -69,7 +69,7 @@ class BlockStore:
 
     def lengths(self, pages: Array) -> Array:
         """The stored bytes of each block."""
-        return np.asarray(self.summaries.take(pages)["length"], np.int64)
+        return self.summaries.take_field("length", pages).astype(np.int64)
 
     def read(self, pages: Array, tally: Tally, keep: bool, out: Array | None = None) -> Array:
         """The blocks, in this thread's scratch memory unless `out` is given."""

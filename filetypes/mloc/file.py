@@ -15,9 +15,10 @@ from elfs.dense.sources import ArraySource
 from elfs.devices import Path
 from elfs.errors import ArgumentError, DeviceError
 from elfs.intervals import Intervals
-from elfs.resources import Progress, Resources, Size
+from elfs.resources import MIB, Progress, Resources, Size
 from elfs.scan import Scan
 from elfs.selection import Selection
+from elfs.storage.cache import CachePolicy
 from elfs.storage.codecs import stored_codec
 from elfs.storage.container import Container
 from elfs.storage.pages import Tally
@@ -39,6 +40,7 @@ class MLOCFile(ArrayFile):
     """Values in bins, chunks and byte planes, for searches by value and at less detail."""
 
     converts_on_cluster = True
+    cache_policy = CachePolicy(read_ahead=8 * MIB)  # A task has a fixed cost of half a millisecond.
 
     def __init__(self, container: Container, resources: Resources) -> None:
         super().__init__(container, resources)

@@ -18,7 +18,7 @@ from filetypes.mloc.points import Points
 from filetypes.mloc.regions import Region
 from filetypes.mloc.store import GroupStore
 
-_LARGEST_BATCH = 1 << 18
+_LARGEST_BATCH = 1 << 19
 _SLOTS_IN_A_BAND = 512
 
 
@@ -45,7 +45,7 @@ class Search:
         reuse: bool,
     ) -> None:
         self.store, self._region, self._resources, self._reuse = store, region, resources, reuse
-        table, self._batch = store.groups, min(_LARGEST_BATCH, resources.batch_bytes // 2)
+        table, self._batch = store.groups, min(_LARGEST_BATCH, resources.batch_bytes // 4)
         groups, is_aligned = table["count"].nonzero()[0], np.ones(len(table["count"]), bool)
         if allowed is not None:
             keys = key_intervals(allowed, store.dtype)
