@@ -99,7 +99,7 @@ class Useful(Store):
         return self._limit.read(self.handle[key].nbytes)
 
     def lines(self, axis: int) -> Iterator[Array]:
-        return iter([self.read(...)[:1]])
+        return (data[:1] for data in self._limit.stream())
 
 
 class HDF5(Store):

@@ -4,7 +4,7 @@ import gc
 import os
 import statistics
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +57,13 @@ class Limit:
         """The first so many bytes."""
         os.preadv(self._file.fileno(), [(data := np.empty(size, np.uint8)).data], 0)
         return data
+
+    def stream(self) -> Iterator[Array]:
+        """All the bytes, through one buffer."""
+        data = np.empty(4 << 20, np.uint8)
+        for offset in range(0, self._path.stat().st_size, len(data)):
+            os.preadv(self._file.fileno(), [data.data], offset)
+            yield data
 
     def chill(self) -> None:
         """Make the next read go to the disk."""

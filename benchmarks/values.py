@@ -60,7 +60,7 @@ def _compare(title: str, array: Array, side: int, folder: Path, rounds: int) -> 
     sizes = [f"{_size(store.path) / array.nbytes:.1%}" for store in stores.values()]
     stores["Limit"] = limit = value_stores.Useful(folder / "limit", array, 0)
     searches = [key for way, keys in ways.items() if "values" in way for key in keys]
-    limit.counts = {(a, b): np.count_nonzero((array >= a) & (array <= b)) for a, b in searches}
+    limit.counts = {(a, b): int(((array >= a) & (array <= b)).sum()) for a, b in searches}
     rows = [
         [
             "Query",

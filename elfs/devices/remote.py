@@ -11,7 +11,7 @@ import numpy as np
 from elfs.arrays import Array
 from elfs.devices.base import Device
 from elfs.devices.local import device_error, without_secrets
-from elfs.devices.transports import HTTP, S3, PassingError, Reply, Transport
+from elfs.devices.transports import HTTP, S3, PassingError, Reply, Transport, wide_session
 from elfs.errors import (
     ArgumentError,
     ClosedFileError,
@@ -167,6 +167,8 @@ def _transport(url: str, options: Mapping[str, Any]) -> Transport:
     if kind is S3:
         pool = {"max_pool_connections": Geometry.load("object-store").queue_depth}
         options = {**options, "config_kwargs": pool | dict(options.get("config_kwargs", {}))}
+    if kind is HTTP:
+        options = {"get_client": wide_session, **options}
     if kind is not Transport:
         require("s3fs" if kind is S3 else "aiohttp", "remote")
     try:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from elfs.errors import DeviceError
 from elfs.extras import require
+from elfs.geometry import Geometry
 
 _SECONDS_SILENT = 60
 _PASSING_STATUSES = {408, 425, 429, 500, 502, 503, 504}
@@ -55,14 +56,19 @@ class Transport:
 class HTTP(Transport):
     """HTTP and HTTPS."""
 
+    def __init__(self, system: Any, path: str, name: str) -> None:
+        super().__init__(system, path, name)
+        self._aiohttp, self._url = require("aiohttp", "remote"), system.encode_url(path)
+        timeout = self._aiohttp.ClientTimeout(None, None, _SECONDS_SILENT, _SECONDS_SILENT)
+        self._options = {"timeout": timeout, **system.kwargs}
+        self._headers = {**self._options.pop("headers", {}), "Accept-Encoding": "identity"}
+
     async def fetch(self, start: int, stop: int) -> Reply:
-        aiohttp, session = require("aiohttp", "remote"), await self.system.set_session()
-        options = {"timeout": aiohttp.ClientTimeout(None, None, _SECONDS_SILENT, _SECONDS_SILENT)}
-        options |= self.system.kwargs
-        asked = {"Range": f"bytes={start}-{stop - 1}", "Accept-Encoding": "identity"}
-        options["headers"] = {**options.get("headers", {}), **asked}
+        session, headers = await self.system.set_session(), {"Range": f"bytes={start}-{stop - 1}"}
         try:
-            async with session.get(self.system.encode_url(self.path), **options) as reply:
+            async with session.get(
+                self._url, headers=self._headers | headers, **self._options
+            ) as reply:
                 if reply.status == 416 or reply.content_length == 0 == reply.status - 200:
                     return Reply(b"", 0, None)
                 if reply.status >= 400:
@@ -73,7 +79,7 @@ class HTTP(Transport):
                 size = self._size_in(reply.headers.get("Content-Range"), start)
                 version = reply.headers.get("ETag") or reply.headers.get("Last-Modified")
                 return Reply(await reply.read(), size, version)
-        except (aiohttp.ClientError, TimeoutError) as error:
+        except (self._aiohttp.ClientError, TimeoutError) as error:
             raise PassingError(errno.EIO, _reason(error)) from error
 
 
@@ -103,6 +109,14 @@ class S3(Transport):
             raise PassingError(errno.EIO, _reason(error)) from error
         finally:
             reply["Body"].close()
+
+
+async def wide_session(**options: Any) -> Any:
+    """aiohttp's own limit on connections is less than the geometry's queue."""
+    aiohttp = require("aiohttp", "remote")
+    if "connector" not in options:
+        options["connector"] = aiohttp.TCPConnector(limit=Geometry.load("object-store").queue_depth)
+    return aiohttp.ClientSession(**options)
 
 
 def _reason(error: Exception) -> str:
