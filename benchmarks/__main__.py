@@ -45,7 +45,7 @@ def main() -> None:
     """Run the sections that the command line names."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--folder", type=Path, default=Path(__file__).parent / "data")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):

@@ -281,6 +281,8 @@ def test_an_array_file_converts_to_another_layout(tmp_path):
             with elfs.convert(source, tmp_path / "new.mloc", order="SVM", overwrite=True) as new:
                 assert (type(new), new.units, new.coords["t"][3]) == (MLOCFile, {"a": "K"}, 1.5)
                 assert new[...].tobytes() == old[...].tobytes()
+    with elfs.convert(tmp_path / "old", tmp_path / "b.mloc", variable="B") as new:
+        assert (list(new.variables), new[...].tobytes()) == (["b"], fields["b"].tobytes())
 
 
 def test_a_new_file_is_filled_and_takes_masked_floats(tmp_path):

@@ -91,7 +91,7 @@ def _run(options: argparse.Namespace) -> int:
         say(f"error: {_describe(error)}")
         return 1
     finally:
-        signal.signal(signal.SIGTERM, usual)
+        signal.signal(signal.SIGTERM, usual or signal.SIG_DFL)
     return 0
 
 

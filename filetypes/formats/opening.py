@@ -101,7 +101,7 @@ def open_source(source: Any, options: ReadOptions) -> Source | ArraySource:
     if start.startswith(MAGIC) and isinstance(
         file := held.enter_context(File.open(device)), ArrayFile
     ):
-        return file.as_source()
+        return _from_array_file(file, options)
     for magic, meaning in _OTHER_FILES.items():
         if start.startswith(magic) and (magic != b"BZh" or start[4:10] == b"1AY&SY"):
             raise FormatError(f"{device.name} is {meaning}")
@@ -119,6 +119,11 @@ def open_source(source: Any, options: ReadOptions) -> Source | ArraySource:
         else "empty"
     )
     raise FormatError(f"{device.name} is {fault}")
+
+
+def _from_array_file(file: ArrayFile, options: ReadOptions) -> ArraySource:
+    chosen = map(file.variable, options.variable or options.kept(file.variables))
+    return attrs.evolve(file.as_source(), variables={one.name: one for one in chosen})
 
 
 def _check_claim(name: str, found: str) -> None:
@@ -162,7 +167,7 @@ def _from_object(source: Any, options: ReadOptions) -> Source | ArraySource:
     from filetypes.formats import objects
 
     if isinstance(source, ArrayFile):
-        return source.as_source()
+        return _from_array_file(source, options)
     if hasattr(source, "iloc") and hasattr(source, "to_frame"):  # A pandas Series.
         source = source.to_frame()
     if hasattr(source, "coords") and hasattr(source, "attrs"):
