@@ -43,7 +43,7 @@ _MOST_ELEMENTS = 2**62
 class ArrayFile(File):
     """One or more variables on the same named dimensions, indexed as NumPy arrays are.
 
-    A type supplies `lay_out`, `read_box` and `write_box`.
+    A type supplies `lay_out`, `read_box`, `write_box` and `grow`.
     """
 
     def __init__(self, container: Container, resources: Resources) -> None:
@@ -297,6 +297,15 @@ class ArrayFile(File):
                 selection = selection.without(dim + BY_COORDINATE).narrowed(dim, indices)
         return selection
 
+    def prepared(self, selection: Selection) -> Selection:
+        selection = self.refine(selection)
+        if selection.tests:
+            raise ArgumentError(f"{self.type_name}.refine gave a test, which only records can take")
+        for key in selection.conditions:
+            if key not in self.dimensions and key not in self.variables:
+                raise self.unrefined(key)
+        return selection
+
     def box_of(self, selection: Selection) -> list[Array]:
         """The indices that a selection leaves along each dimension."""
         selection = self.refine(selection)
@@ -377,13 +386,18 @@ class ArrayFile(File):
         self, name: str, box: Box, selection: Selection, tally: Tally, reuse: bool
     ) -> Array:
         """As `read_box`, at the selection's precision if the type offers less."""
-        return self.read_box(name, box, tally, reuse)
+        values, due = self.read_box(name, box, tally, reuse), tuple(map(len, box))
+        if getattr(values, "shape", None) != due or values.dtype != self.variables[name]:
+            raise ArgumentError(
+                f"{self.type_name}.read_box must give {self.variables[name]} in the shape {due}"
+            )
+        return values
 
     def match_box(
         self, name: str, box: Box, allowed: Intervals, tally: Tally, reuse: bool
     ) -> Array:
         """Where in a box a variable has an allowed value."""
-        return allowed.contains(self.read_box(name, box, tally, reuse))
+        return allowed.contains(self.read_selected(name, box, EVERYTHING, tally, reuse))
 
     def write_appended(self, name: str, along: int, values: Array) -> None:
         """Store the last values along a dimension, which has just become longer."""
@@ -394,9 +408,6 @@ class ArrayFile(File):
     def draw_layout(self, figure: Any, selection: Selection, x: str | None, y: str | None) -> None:
         """Draw on a matplotlib Figure how the file is laid out, and what a selection reads."""
         raise ArgumentError(f"a {self.type_name} has no layout plot")
-
-    def grow(self) -> None:
-        """Make room for `shape`, which has become larger."""
 
     @classmethod
     @abstractmethod
@@ -416,3 +427,7 @@ class ArrayFile(File):
     @abstractmethod
     def write_box(self, name: str, box: Box, values: Array) -> None:
         """Store a variable's values at all combinations of some ascending indices."""
+
+    @abstractmethod
+    def grow(self) -> None:
+        """Make room for `shape`, which has become larger. `write_box` then fills it."""

@@ -13,8 +13,9 @@ from elfs.resources import Progress, Resources
 from elfs.selection import Plan, Selection
 from elfs.storage.cache import CachePolicy
 from elfs.storage.container import Container
-from elfs.storage.editable_table import EditableTable as Table
+from elfs.storage.editable_table import EditableTable
 from elfs.storage.pages import Tally
+from elfs.storage.table import Table
 from elfs.storage.writer import ContainerWriter
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "DType",
     "Derived",
     "Device",
+    "EditableTable",
     "Intervals",
     "Key",
     "Placement",

@@ -124,6 +124,10 @@ class File(Handle, ABC):
         """The file that `fill` writes, which appears whole or not at all."""
         from elfs.devices.draft import Draft
 
+        if cls.__abstractmethods__:
+            raise ArgumentError(
+                f"{cls.type_name} lacks {', '.join(sorted(cls.__abstractmethods__))}"
+            )
         with Draft(path, overwrite) as draft:
             fill(draft).commit(sync=False)
             draft.publish()
@@ -207,6 +211,14 @@ class File(Handle, ABC):
         if selection.resolution:
             kept = kept[kept % (1 << selection.resolution) == 0]
         return kept[:: selection.strides.get(dimension, 1)]
+
+    def prepared(self, selection: Selection) -> Selection:
+        """A window's selection, as all that reads through the window is to see it."""
+        return selection
+
+    def unrefined(self, key: str) -> ArgumentError:
+        """The error for a condition that nothing can apply."""
+        return ArgumentError(f"{self.type_name}.refine must restate {key!r} in terms of fields")
 
     def dense_tiles(self, selection: Selection, count: int) -> list[list[Array]] | None:
         """If a selection is a box, its indices along each dimension, in about `count` tiles."""

@@ -13,7 +13,7 @@ from elfs.errors import ArgumentError
 from elfs.file import File
 from elfs.intervals import Intervals
 from elfs.keys import Key
-from elfs.records.placement import Placement
+from elfs.records.placement import Placement, checked_buckets, checked_placement
 from elfs.records.projection import Derived, Projection, Quantity
 from elfs.records.scan import RecordScan
 from elfs.records.sources import Source
@@ -46,7 +46,10 @@ class RecordFile(File):
     """The axes used when the caller names none."""
 
     derived_fields: ClassVar[Mapping[str, Derived]] = {}
-    """Fields that are computed when read, and never stored."""
+    """Fields that are computed when read, and take no space.
+
+    A source need not have them. If it does, and they break their rule, they are stored as given.
+    """
 
     field_dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """Names for the dimensions of array fields, by which a window can trim them."""
@@ -184,6 +187,7 @@ class RecordFile(File):
         if self._placement is None:
             with self.container.decoding("its partition"):
                 placement = self.placement_type.load(self.container, self.dtype)
+            checked_placement(placement, self.placement_type, "load")
             if placement.bucket_count != len(self.store.buckets):
                 raise self.container.damaged("its partition does not match its buckets")
             self._placement = placement
@@ -261,11 +265,16 @@ class RecordFile(File):
             if name in constants:
                 possible = possible and allowed.contains(store.layout.constant(name))[0]
             elif name not in self.dimensions:
+                if name not in store.layout.stored:
+                    raise self.unrefined(name)
                 conditions[name] = allowed
                 possible = possible and bool(allowed.pairs)
         plan = _NOTHING
-        if possible:
-            plan = self.placement.plan(selection) if store is self.store else _ONE_BUCKET
+        if possible and store is self.store:
+            plan = self.placement.plan(selection)
+            checked_buckets(self.placement, getattr(plan, "units", None), "plan")
+        elif possible:
+            plan = _ONE_BUCKET
         projection = self._project(store, selection)
         room = self._cache.capacity if reuse or self.cache_policy.keep_keys else 0
         return RecordScan(

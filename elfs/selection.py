@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elfs.arrays import Array
+from elfs.errors import ArgumentError
 from elfs.intervals import Intervals
 from elfs.sorting.in_memory import SortKey
 
@@ -41,6 +42,7 @@ class Selection(NamedTuple):
         """This selection, with only the records for which `test` is true.
 
         It takes a structured array of these stored scalar fields, and returns a mask.
+        Only record files take tests.
         """
         return self._replace(tests=(*self.tests, (tuple(fields), test)))
 
@@ -81,6 +83,11 @@ class Plan(NamedTuple):
 
     @classmethod
     def of(cls, buckets: Array | Sequence[int]) -> "Plan":
-        """The plan that reads these buckets, and leaves all the filtering to the framework."""
-        units = np.asarray(buckets, np.int64)
+        """The plan that reads these buckets, each once, and leaves the filtering to ELFS."""
+        units = np.asarray(buckets)
+        if units.size and units.dtype.kind not in "iu":
+            raise ArgumentError(f"a plan takes the numbers of buckets, not values of {units.dtype}")
+        units = units.astype(np.int64).ravel()
+        if (units[1:] <= units[:-1]).any():
+            units = units[np.sort(np.unique(units, return_index=True)[1])]
         return cls(units, np.ones(len(units), bool))

@@ -308,9 +308,7 @@ class QueryWindow:
             f"{key}={','.join(span(*pair) for pair in pairs[:4])}{',...' * (len(pairs) > 4)}"
             for key, pairs in self._allowed.items()
         ]
-        parts += [
-            f"by {key.field}{' descending' * key.descending}" for key in self._selection().order
-        ]
+        parts += [f"by {key.field}{' descending' * key.descending}" for key in self._order()]
         parts += [f"columns {', '.join(self._columns)}"] if self._columns else []
         parts += [f"every {self._step}"] if self._step > 1 else []
         parts += [f"{self._precision} bytes"] if self._precision else []
@@ -330,15 +328,14 @@ class QueryWindow:
     def _selection(self, counting: bool = False) -> Selection:
         conditions = {key: Intervals.union(pairs) for key, pairs in self._allowed.items()}
         thinning = dict(self._strides), self._precision, self._resolution
-        if counting:
-            return Selection(conditions, (), (), *thinning)
-        order: tuple[SortKey, ...] = ()
-        if self._sorts:
-            ranked = sorted(
-                self._sorts.items(), key=lambda sort: (sort[1][0] is None, sort[1][0] or 0)
-            )
-            order = tuple(SortKey(field, descending) for field, (_, descending) in ranked)
-        return Selection(conditions, self._columns, order, *thinning)
+        columns, order = ((), ()) if counting else (self._columns, self._order())
+        return self.file.prepared(Selection(conditions, columns, order, *thinning))
+
+    def _order(self) -> tuple[SortKey, ...]:
+        if not self._sorts:
+            return ()
+        ranked = sorted(self._sorts.items(), key=lambda sort: (sort[1][0] is None, sort[1][0] or 0))
+        return tuple(SortKey(field, descending) for field, (_, descending) in ranked)
 
     def _divisible(self) -> Selection:
         if self._step > 1 or self._limit is not None:

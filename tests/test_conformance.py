@@ -73,9 +73,6 @@ class TestTheManualsArrayFile(ArrayFileSuite):
         exec(code, names := {"__name__": "manual"})
         return names["TransposedFile"]
 
-    def create(self, path, array, page_size, **options):
-        return self.file_type.from_array(path, array, **options)
-
 
 class Careless(Partition):
     def plan(self, selection):

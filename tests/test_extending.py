@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -13,8 +14,9 @@ from astropy.coordinates import angular_separation
 import elfs
 import elfs.extend
 from elfs import QueryWindow
+from elfs.extend import Plan
 from samples.dirty_image import dirty_image
-from samples.kd_tree import KDTreeFile
+from samples.kd_tree import KDTree, KDTreeFile
 from samples.sky_catalogue import SkyCatalogue
 from tests.support import assert_same, points, prefetch_threads, wait_for
 
@@ -142,3 +144,80 @@ def test_samples_use_only_public_names(sample):
 
 def test_a_new_placement_takes_under_a_hundred_lines():
     assert len((SAMPLES / "kd_tree.py").read_text().splitlines()) < 100
+
+
+class Banded(elfs.PLOPFile):
+    derived_fields: ClassVar = {"band": elfs.extend.Derived("y", lambda y: y // 100)}
+
+
+def test_a_derived_field_need_not_be_in_the_source(make):
+    records = points(5000)
+    file = make(records[:4000], ["x"], Banded)
+    file.add_records(records[4000:])
+    for change in (file.commit, file.compact):
+        change()
+        found = QueryWindow(file).set("band", 3).sort_by("id").read()
+        assert np.array_equal(found["id"], np.flatnonzero(records["y"] // 100 == 3))
+        assert (set(found["band"]), file.report_stats()["record_size"]) == ({3}, records.itemsize)
+
+
+class Forgetful:
+    def define_keys(self):
+        return super().define_keys() | {
+            name: elfs.extend.TupleKey(name, "ab") for name in ("lost", "near")
+        }
+
+    def refine(self, selection):
+        for (value, within), _ in getattr(selection.conditions.get("near"), "pairs", ()):
+            allowed = self.key("value").ranges([(value - within, value + within)])
+            selection = selection.without("near").narrowed("value", allowed)
+        return super().refine(selection)
+
+
+@pytest.mark.parametrize("base", [elfs.BlockPartitionFile, elfs.MLOCFile, elfs.GridFile])
+def test_a_key_is_applied_as_refined_or_else_refused(tmp_path, base):
+    file_type, values = type(f"Forgetful{base.__name__}", (Forgetful, base), {}), np.arange(60.0)
+    source = values.view([("value", "f8")]) if base is elfs.GridFile else values
+    with elfs.convert(source, tmp_path / "file", type=file_type) as file:
+        assert QueryWindow(file).set("near", (30, 2)).count_points() == 5
+        with pytest.raises(elfs.ArgumentError, match="refine must restate 'lost'"):
+            QueryWindow(file).set("lost", (1, 2)).count_points()
+
+
+@pytest.mark.parametrize(
+    ("method", "slip", "message"),
+    [
+        ("buckets_of", lambda self, records: np.full(len(records), -1), "buckets_of must give"),
+        ("buckets_of", lambda self, records: np.zeros(len(records)), "buckets_of must give"),
+        ("admit", lambda self, records: np.full(len(records), 999), "admit must give"),
+        ("plan", lambda self, selection: np.arange(2), "plan must give a Plan"),
+        ("plan", lambda self, selection: Plan.of([self.bucket_count]), "plan must give"),
+        ("plan", lambda self, selection: Plan.of([True, False]), "numbers of buckets"),
+        ("fit", lambda survey, capacity: None, "fit must return"),
+    ],
+)
+def test_an_authors_slip_is_named(make, monkeypatch, method, slip, message):
+    def use():
+        file = make(points(900), ["x"], KDTreeFile)
+        try:
+            file.add_records(points(9))
+            QueryWindow(file).read()
+        finally:
+            file.rollback()
+
+    monkeypatch.setattr(KDTree, method, slip)
+    with pytest.raises(elfs.ArgumentError, match=message):
+        use()
+
+
+def test_a_plan_reads_a_bucket_once():
+    assert Plan.of([3, 1, 3]).units.tolist() == [3, 1]
+
+
+def test_a_type_that_lacks_a_method_writes_nothing(tmp_path):
+    class Unfinished(elfs.ArrayFile):
+        def read_box(self, name, box, tally, reuse): ...
+
+    with pytest.raises(elfs.ArgumentError, match="lacks grow, lay_out, write_box"):
+        Unfinished.from_array(tmp_path / "file", np.ones(3))
+    assert not list(tmp_path.iterdir())

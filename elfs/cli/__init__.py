@@ -98,6 +98,8 @@ def _run(options: argparse.Namespace) -> int:
 def _import(name: str) -> None:
     """As `python -m` would find it; or from a file, as if its folder were the current one."""
     folder, module = os.path.split(name.removesuffix(".py")) if name.endswith(".py") else ("", name)
+    if name.endswith(".py") and not os.path.isfile(name):
+        raise ArgumentError(f"there is no file {name}")
     sys.path.append(os.path.abspath(folder))
     try:
         importlib.import_module(module)

@@ -55,7 +55,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--mapping", help="for multimap: multimap, naive, z or hilbert")
     group.add_argument("--primary", metavar="DIM", help="for multimap: the dimension that streams")
     parser.add_argument(
-        "--scheduler", metavar="ADDRESS", help="of a Dask cluster, for plop and mloc"
+        "--scheduler",
+        metavar="ADDRESS",
+        help="of a Dask cluster, for plop, mloc and types that allow it",
     )
     shared.add_resources(parser)
     shared.add_reading(parser)

@@ -54,7 +54,10 @@ class TileScan(Scan):
 
     def values(self, box: Box, places: Array, tally: Tally) -> Mapping[str, Array]:
         """The wanted variables at some places of a box."""
-        return {n: self.file.read_box(n, box, tally, self.reuse).take(places) for n in self.wanted}
+        read = self.file.read_selected
+        return {
+            n: read(n, box, self.selection, tally, self.reuse).take(places) for n in self.wanted
+        }
 
     def _matches(self, span: slice, tally: Tally) -> Iterator[tuple[Box, Array]]:
         for tile, box in enumerate(self.boxes(span), span.start):

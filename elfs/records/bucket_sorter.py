@@ -12,7 +12,7 @@ from elfs.arrays import Array, Cursor, DType, join, names_of
 from elfs.parallel import map_waves, prefetched
 from elfs.records.layout import Layout
 from elfs.records.page_writer import Take
-from elfs.records.placement import Placement
+from elfs.records.placement import Placement, checked_buckets
 from elfs.records.sources import Source
 from elfs.records.survey import Span, Survey
 from elfs.resources import Progress, Resources
@@ -107,5 +107,7 @@ def placed(source: Source, span: Span, dtype: DType, placement: Placement) -> Ar
     """The stored fields of some records, and last their buckets."""
     records = np.empty(span[1] - span[0], dtype)
     source.batch(*span).fill(records, names_of(dtype)[:-1])
-    records[BUCKET] = placement.buckets_of(records)
+    records[BUCKET] = checked_buckets(
+        placement, placement.buckets_of(records), "buckets_of", len(records)
+    )
     return records

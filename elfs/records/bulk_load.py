@@ -9,7 +9,7 @@ from elfs.errors import ArgumentError
 from elfs.records.bucket_sorter import BucketSorter
 from elfs.records.layout import Layout
 from elfs.records.page_writer import PageWriter
-from elfs.records.placement import Placement
+from elfs.records.placement import Placement, checked_placement
 from elfs.records.projection import Derived
 from elfs.records.sources import Source
 from elfs.records.survey import Survey
@@ -50,11 +50,12 @@ def bulk_load(
     if page_size is not None and not 1 <= page_size <= LARGEST_PAGE:
         raise ArgumentError(f"page_size must be between 1 byte and 16 MiB, not {page_size:,}")
     survey = Survey(source, axes, derived, resources, folder, progress)
-    layout = Layout.choose(source.dtype, axes, survey.constants, survey.derived)
+    layout = Layout.choose(survey.source.dtype, axes, survey.constants, survey.derived)
     block_size = writer.device.geometry.page_unit
     page_size = page_size or default_page_size(layout, len(source), block_size)
     capacity = page_capacity(layout, page_size)
     placement = placement_type.fit(survey, capacity, **writer.state.get("placement_options", {}))
+    checked_placement(placement, placement_type, "fit")
     all_sizes = []
     homes = placement.homes(writer, capacity * sum(layout.widths))
     pages = PageWriter(writer, layout, len(source), page_size, capacity, resources, homes)

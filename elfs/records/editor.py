@@ -11,7 +11,7 @@ from elfs.arrays import Array, Cursor, names_of, starts_of
 from elfs.records.layout import field_pieces
 from elfs.records.page_editor import PageEditor
 from elfs.records.page_reader import page_spans
-from elfs.records.placement import Placement
+from elfs.records.placement import Placement, checked_buckets
 from elfs.records.projection import Derived, keep_fields
 from elfs.records.scan import RecordScan
 from elfs.records.spool import Spool
@@ -101,7 +101,7 @@ class Editor:
     def _by_bucket(self, records: Spool) -> Iterator[tuple[Array, Array]]:
         """Many records are sorted first, or each batch would rewrite a page of every bucket."""
         if len(records) <= self.pages.batch:
-            yield from ((self._placement.admit(batch), batch) for batch in records)
+            yield from ((self._admit(batch), batch) for batch in records)
             return
         names = names_of(self._dtype)
         dtype = np.dtype([*((name, self._dtype[name]) for name in names), (_BUCKET, "u4")])
@@ -110,7 +110,7 @@ class Editor:
         def labelled(batch: Array) -> Array:
             result = np.empty(len(batch), dtype)
             kernels.copy_rows(batch, result, None, pieces)
-            result[_BUCKET] = self._placement.admit(batch)
+            result[_BUCKET] = self._admit(batch)
             return result
 
         sorter = Sorter(dtype, [SortKey(_BUCKET)], self._resources, self._folder)
@@ -118,6 +118,11 @@ class Editor:
             cursor = Cursor(ordered, dtype)
             while len(batch := cursor.take(self.pages.batch)):
                 yield batch[_BUCKET].astype(np.int64), keep_fields(batch, self._dtype)
+
+    def _admit(self, records: Array) -> Array:
+        return checked_buckets(
+            self._placement, self._placement.admit(records), "admit", len(records)
+        )
 
     def list_values(self, records: Array) -> None:
         """Keep the lists of distinct values complete."""

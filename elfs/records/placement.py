@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 import numpy as np
 
 from elfs.arrays import Array, DType
+from elfs.errors import ArgumentError
 from elfs.selection import Plan, Selection
 from elfs.storage.container import Container
 
@@ -99,3 +100,27 @@ class Placement(ABC):
     def report_stats(self) -> dict[str, Any]:
         """Figures of its own. `primary_pages` is how many of the bucket numbers are in use."""
         return {"primary_pages": self.bucket_count}
+
+
+def checked_placement(found: Any, placement_type: type[Placement], method: str) -> Placement:
+    """What `fit` or `load` returned, if that is usable."""
+    if not isinstance(found, Placement) or not hasattr(found, "bucket_count"):
+        name = f"{placement_type.__name__}.{method}"
+        raise ArgumentError(f"{name} must return a placement that has a bucket_count")
+    return found
+
+
+def checked_buckets(
+    placement: Placement, found: Any, method: str, count: int | None = None
+) -> Array:
+    """Bucket numbers that a placement gave. An author's slip must not pass for damage."""
+    is_flat = isinstance(found, np.ndarray) and found.ndim == 1 and found.dtype.kind in "iu"
+    if is_flat and count in (None, len(found)):
+        numbers: Array = found.astype(np.int64, copy=False)
+        if not len(numbers) or numbers.view(np.uint64).max() < placement.bucket_count:
+            return numbers
+    raise ArgumentError(
+        f"{type(placement).__name__}.{method} must give "
+        f"{'a Plan of' if count is None else 'an array with, for each record, one of the'} "
+        f"bucket numbers from 0 to {placement.bucket_count - 1}"
+    )

@@ -8,6 +8,7 @@ import numpy as np
 
 from elfs.arrays import Array, as_bytes, join, names_of
 from elfs.parallel import map_waves
+from elfs.records.deriving import with_derived
 from elfs.records.distribution import MOST_VALUES, Distribution, count_values
 from elfs.records.layout import subset
 from elfs.records.projection import Derived
@@ -34,7 +35,7 @@ class Survey:
         spans: Sequence[Span] | None = None,
     ) -> None:
         """With `spans`, only those are surveyed."""
-        self.source = source
+        self.source = source = with_derived(source, derived)
         self.axes = tuple(axes)
         """The keys that are to place the records."""
         self.count = len(source)

@@ -1,5 +1,6 @@
 """The suite for array files: random indices and windows, on a file and on a plain array."""
 
+import inspect
 import math
 import tempfile
 from collections.abc import Callable
@@ -161,7 +162,9 @@ class ArrayFileSuite(FileSuite):
     """The class under test."""
 
     def create(self, path: Path, array: Array, **options: Any) -> Any:
-        """A new file of the type under test."""
+        """A new file of the type under test. A `page_size` is dropped if the type takes none."""
+        if "page_size" not in inspect.signature(self.file_type.lay_out).parameters:
+            options.pop("page_size", None)
         return self.file_type.from_array(path, array, **options)
 
     def example(self, path: Path, size: int, **options: Any) -> Any:

@@ -110,7 +110,7 @@ class MLOCFile(ArrayFile):
         replaces_subfiles = overwrite and has_subfiles(path)
         file = super()._created(path, fill, resources, overwrite)
         if replaces_subfiles:
-            with suppress(DeviceError), cls.open(path, "r+") as writer:
+            with suppress(DeviceError), ArrayFile.open(path, "r+") as writer:
                 remove_unused(writer.container.device)
         return file
 
@@ -164,7 +164,6 @@ class MLOCFile(ArrayFile):
     def scan(self, selection: Selection, reuse: bool) -> Scan:
         with self._lock:
             self._settle()
-            selection = self.refine(selection)
             used = self.variables.keys() & {
                 *selection.conditions,
                 *names_of(self.dtype_of(selection)),
@@ -215,6 +214,9 @@ class MLOCFile(ArrayFile):
 
         self._settle()
         self._editor(name).write(self.shape, box, values, read)
+
+    def grow(self) -> None:
+        """New elements go to new slots, so nothing has to move."""
 
     def write_appended(self, name: str, along: int, values: Array) -> None:
         room = self.resources.memory // (8 * self.dtype.itemsize)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from elfs.arrays import Array
+from elfs.arrays import Array, running_total
 from elfs.extras import require
 from filetypes.mloc.search import Search
 
@@ -16,10 +16,12 @@ def draw_groups(figure: Any, search: Search, title: str) -> None:
         (groups["level"] == groups["level"].min(initial=99)) & (groups["count"] > 0)
     )
     # Keys are drawn by their rank, which makes bins of equal frequency about equally high.
-    scale = np.sort(groups["low"][shown])
-    low = scale.searchsorted(groups["low"][shown]) / max(1, len(shown))
-    high = scale.searchsorted(groups["high"][shown], "right") / max(1, len(shown))
-    left, right = groups["first"][shown], groups["last"][shown] + 1
+    scale = np.sort(np.concatenate([groups["low"][shown], groups["high"][shown]]))
+    low = scale.searchsorted(groups["low"][shown]) / max(1, len(scale))
+    high = scale.searchsorted(groups["high"][shown], "right") / max(1, len(scale))
+    is_finest = np.isin(search.store.slots.levels, groups["level"][shown[:1]])
+    along = running_total(is_finest)
+    left, right = along[groups["first"][shown]], along[groups["last"][shown] + 1]
     corners = np.array([(left, low), (right, low), (right, high), (left, high)]).transpose(2, 0, 1)
     kinds: dict[tuple[str, str], Array] = {
         ("not read", "#dde3ee"): np.setdiff1d(shown, search.groups),
@@ -27,10 +29,13 @@ def draw_groups(figure: Any, search: Search, title: str) -> None:
         ("values are sifted", "#d62728"): search.groups[~search.is_aligned],
     }
     boxes = require("matplotlib.collections", "plot").PolyCollection
+    outline = "#557" if len(shown) < 2000 else None  # More would hide the colours.
     for (label, colour), chosen in kinds.items():
         own = corners[np.isin(shown, chosen)]
         panel.add_collection(
-            boxes(own, label=label, facecolors=colour, edgecolors="#557", linewidths=0.15)
+            boxes(
+                own, label=label, facecolors=colour, edgecolors=outline or colour, linewidths=0.15
+            )
         )
     panel.set(xlim=(0, right.max(initial=1)), ylim=(0, 1))
     panel.set(xlabel="chunks along the curve", ylabel="values, by rank")

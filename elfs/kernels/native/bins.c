@@ -20,7 +20,7 @@ INLINE int label(const char *keys, int64_t count, const uint64_t *edges, int64_t
 }
 
 HOT int label_all(Vector keys, Vector edges, uint16_t *labels) {
-#define LABEL(width) label(keys.data, keys.count, (uint64_t *)edges.data, edges.count, labels, width)
+#define LABEL(width) label(keys.data, keys.count, (void *)edges.data, edges.count, labels, width)
     RETURN_UNROLLED(keys.size, LABEL)
 }
 
