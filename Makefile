@@ -2,6 +2,11 @@
 PYTHON ?= python3
 SETUP = pyproject.toml setup.py $(wildcard elfs/kernels/native/*)
 
+# uv resolves the large extras minutes sooner. pip takes over where only it can reach an index.
+install = $1/bin/python -m pip install --quiet uv \
+	&& UV_NATIVE_TLS=1 $1/bin/uv pip install --quiet --python $1 --editable '.[$2]' \
+	|| $1/bin/python -m pip install --quiet --editable '.[$2]'
+
 .PHONY: demo test lint sanitize bench reproduce packaging lowest
 
 demo: .venv/.ready
@@ -39,11 +44,11 @@ lowest:
 	touch $@
 
 .venv/.ready-dev: $(SETUP) | .venv/bin/python
-	.venv/bin/python -m pip install --quiet --editable '.[dev]'
+	$(call install,.venv,dev)
 	touch $@ .venv/.ready
 
 .venv-bench/.ready: $(SETUP) | .venv-bench/bin/python
-	.venv-bench/bin/python -m pip install --quiet --editable '.[bench]'
+	$(call install,.venv-bench,bench)
 	touch $@
 
 .PRECIOUS: %/bin/python
