@@ -41,7 +41,7 @@ class KDTree(Placement):
         return node - len(self.nodes)
 
     def plan(self, selection: Selection) -> Plan:
-        reached = np.zeros(1, np.int64)
+        reached: Array = np.zeros(1, np.int64)
         for axis in self.levels:
             goes = np.ones((len(reached), 2), bool)
             if axis in selection.conditions:

@@ -156,11 +156,10 @@ def _packed(
         sizes = np.fromiter(map(len, pages), np.int64, len(pages))
         pays = np.flatnonzero((sizes > 0) & (sizes < share * lengths[chosen]))
         if len(pays):
-            sources[chosen[pays]], lengths[chosen[pays]] = (
-                len(plain) + starts_of(sizes[pays]),
-                sizes[pays],
-            )
-            plain = np.frombuffer(b"".join([plain.data, *(pages[at] for at in pays)]), np.uint8)
+            sources[chosen[pays]] = len(plain) + starts_of(sizes[pays])
+            lengths[chosen[pays]] = sizes[pays]
+            kept = [pages[at] for at in pays.tolist()]
+            plain = np.frombuffer(b"".join([plain.data, *kept]), np.uint8)
     if lengths.sum() == len(plain):
         return plain, lengths
     data = np.empty(lengths.sum(), np.uint8)
