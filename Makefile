@@ -7,13 +7,16 @@ install = $1/bin/python -m pip install --quiet uv \
 	&& UV_NATIVE_TLS=1 $1/bin/uv pip install --quiet --python $1 --editable '.[$2]' \
 	|| $1/bin/python -m pip install --quiet --editable '.[$2]'
 
+# Many tests start a process, which would otherwise compile all that it imports again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint sanitize bench reproduce packaging lowest
 
 demo: .venv/.ready
 	.venv/bin/elfs demo
 
 test: .venv/.ready-dev
-	.venv/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.ready-dev
 	.venv/bin/ruff check .

@@ -10,6 +10,6 @@ include=$("$python" -c "import sysconfig; print(sysconfig.get_path('include'))")
 gcc -O1 -g -Wall -Werror -shared -fPIC -fsanitize=address,undefined -fno-sanitize-recover=all \
     -I"$include" elfs/kernels/native/*.c -o elfs/kernels/_native.abi3.so
 # Python does not free everything at exit, so leak reports would be noise.
-LD_PRELOAD=$(gcc -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0 \
+ELFS_TEST_EXAMPLES=${ELFS_TEST_EXAMPLES:-30} LD_PRELOAD=$(gcc -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0 \
     "$python" -m pytest -q -k "not numpy" tests/test_kernels.py tests/test_selection.py tests/test_sorting.py \
     tests/test_array_indexing.py tests/test_point_kernels.py
