@@ -31,7 +31,7 @@ def map_pieces(
 ) -> Any:
     """A delayed list of a function's results."""
     delayed = require("dask", "dask").delayed
-    pieces = partition(file, selection, count or _usual_count(file, selection))
+    pieces = partition(file, selection, count or _usual_count(Run(file, selection)))
     return delayed(list)(
         [delayed(partial(_apply, function, piece), name=_name())() for piece in pieces]
     )
@@ -39,7 +39,8 @@ def map_pieces(
 
 def collection(file: File, selection: Selection, count: int | None) -> Any:
     """An array for a box or for one array-valued field, and otherwise a DataFrame."""
-    count, dtype = count or _usual_count(file, selection), Run(file, selection).dtype
+    run = Run(file, selection)
+    count, dtype = count or _usual_count(run), run.dtype
     if (tiles := file.dense_tiles(selection, count)) is not None:
         return _box(file, selection, tiles)
     pieces, (name, *others) = partition(file, selection, count), names_of(dtype)
@@ -49,8 +50,7 @@ def collection(file: File, selection: Selection, count: int | None) -> Any:
     return _array([partial(_field, name, piece) for piece in pieces], chunks, dtype[name].base)
 
 
-def _usual_count(file: File, selection: Selection) -> int:
-    run = Run(file, selection)
+def _usual_count(run: Run) -> int:
     size = int(run.scan.before[-1]) * run.dtype.itemsize
     return max(1, math.ceil(size / _PIECE_BYTES), min(2 * available_threads(), size // MIB))
 

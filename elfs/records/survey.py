@@ -1,6 +1,6 @@
 """The first pass of a bulk load: what the data looks like."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -80,15 +80,22 @@ class Survey:
             self.minima[at] = tuple(counted[axis][0][0] for axis in axes)
             progress("Surveying", self.spans[at][1], len(source))
 
-    def sample(self, count: int) -> Array:
-        """The axes of up to `count` records, evenly spread over the source. This reads it again."""
-        axes, step = list(self.distributions), max(1, -(-len(self.source) // count))
-        dtype, parts = subset(self.source.dtype, axes), []
+    def read_again(self, axes: Sequence[str]) -> Iterator[Array]:
+        """These fields of each span in turn."""
+        dtype = subset(self.source.dtype, axes)
         for start, stop in self.spans:
             records = np.empty(stop - start, dtype)
             self.source.batch(start, stop).fill(records, axes)
-            parts.append(records[-start % step :: step].copy())
-        return join(parts, dtype)
+            yield records
+
+    def sample(self, count: int) -> Array:
+        """The axes of up to `count` records, evenly spread over the source. This reads it again."""
+        axes, step = list(self.distributions), max(1, -(-len(self.source) // count))
+        parts = [
+            records[-start % step :: step].copy()
+            for (start, _), records in zip(self.spans, self.read_again(axes), strict=True)
+        ]
+        return join(parts, subset(self.source.dtype, axes))
 
     def tasks(self, cluster: "Cluster") -> list[Sequence[Span]]:
         """The spans in runs that fit the memory budget, and are enough to go round."""

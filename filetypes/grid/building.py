@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from elfs.arrays import Array, Cursor
-from elfs.records.layout import subset
 from elfs.records.survey import Survey
 from elfs.sorting.external import Sorter
 from elfs.sorting.in_memory import SortKey
@@ -56,10 +55,7 @@ def build(directory: Directory, survey: Survey, capacity: int) -> None:
     source, axes = survey.source, directory.axes
 
     def all_keys() -> Iterator[Array]:
-        for start, stop in survey.spans:
-            records = np.empty(stop - start, subset(source.dtype, axes))
-            source.batch(start, stop).fill(records, axes)
-            yield ranks_of(records, axes)
+        return (ranks_of(records, axes) for records in survey.read_again(axes))
 
     sample, share = thinned(all_keys(), len(source), len(axes))
     if share == 1:

@@ -164,10 +164,7 @@ class MLOCFile(ArrayFile):
     def scan(self, selection: Selection, reuse: bool) -> Scan:
         with self._lock:
             self._settle()
-            used = self.variables.keys() & {
-                *selection.conditions,
-                *names_of(self.dtype_of(selection)),
-            }
+            used = self._variables_used(selection)
             if len(used) == 1 and selection.among is None:
                 return GroupScan(self, used.pop(), selection, reuse)
             from filetypes.mloc.joining import JoinedScan
@@ -176,8 +173,10 @@ class MLOCFile(ArrayFile):
 
     def joined_conditions(self, selection: Selection) -> list[str]:
         names = [name for name in self.variables if name in selection.conditions]
-        others = self.variables.keys() & {*names_of(self.dtype_of(selection)), *names}
-        return names if len(others) > 1 else []
+        return names if len(self._variables_used(selection)) > 1 else []
+
+    def _variables_used(self, selection: Selection) -> set[str]:
+        return self.variables.keys() & {*selection.conditions, *names_of(self.dtype_of(selection))}
 
     def read_box(
         self, name: str, box: Box, tally: Tally, reuse: bool, precision: int | None = None

@@ -46,8 +46,9 @@ class Search:
     ) -> None:
         self.store, self._region, self._resources, self._reuse = store, region, resources, reuse
         table, self._batch = store.groups, min(_LARGEST_BATCH, resources.batch_bytes // 4)
-        groups, is_aligned = table["count"].nonzero()[0], np.ones(len(table["count"]), bool)
-        if allowed is not None:
+        if allowed is None:
+            groups, is_aligned = table["count"].nonzero()[0], np.ones(len(table["count"]), bool)
+        else:
             keys = key_intervals(allowed, store.dtype)
             self._bounds = keys.bounds(np.dtype(np.uint64))
             meets, is_aligned = keys.judge(table["low"], table["high"])
@@ -61,7 +62,7 @@ class Search:
         self.counts = table["count"].take(self.groups)
 
     def batches(self, chosen: Array, most: int | None = None) -> list[Array]:
-        """Some of `groups`, by number, in batches of one kind that fit the CPU's cache."""
+        """Some of `groups`, by number, in batches of one kind and about `most` points."""
         steps = starts_of(self.counts[chosen]) // (most or self._batch)
         kinds = 2 * steps + self.is_aligned[chosen]
         cuts = [0, *((kinds[1:] != kinds[:-1]).nonzero()[0] + 1).tolist(), len(chosen)]
