@@ -4,8 +4,8 @@ SETUP = pyproject.toml setup.py $(wildcard elfs/kernels/native/*)
 
 # uv resolves the large extras minutes sooner. pip takes over where only it can reach an index.
 install = $1/bin/python -m pip install --quiet uv \
-	&& UV_NATIVE_TLS=1 $1/bin/uv pip install --quiet --python $1 --editable '.[$2]' \
-	|| $1/bin/python -m pip install --quiet --editable '.[$2]'
+	&& UV_NATIVE_TLS=1 $1/bin/uv pip install --quiet --python $1 $2 \
+	|| $1/bin/python -m pip install --quiet $2
 
 # Many tests start a process, which would otherwise compile all that it imports again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -20,8 +20,8 @@ PYTEST = OPENBLAS_NUM_THREADS=1 .venv/bin/pytest -q -n auto --maxprocesses 4 --d
 test: .venv/.ready-dev
 	$(PYTEST) -m "not proof" $(ARGS)
 
-proofs: .venv/.ready-dev
-	ELFS_TEST_EXHAUSTIVE=1 $(PYTEST) -m proof $(ARGS)
+proofs: .venv/.ready-dev .venv-readers/.ready
+	ELFS_TEST_EXHAUSTIVE=1 ELFS_TEST_READERS=$(CURDIR)/.venv-readers/bin/python $(PYTEST) -m proof $(ARGS)
 
 lint: .venv/.ready-dev
 	.venv/bin/ruff check .
@@ -52,11 +52,15 @@ lowest:
 	touch $@
 
 .venv/.ready-dev: $(SETUP) | .venv/bin/python
-	$(call install,.venv,dev)
+	$(call install,.venv,--editable '.[dev]')
 	touch $@ .venv/.ready
 
 .venv-bench/.ready: $(SETUP) | .venv-bench/bin/python
-	$(call install,.venv-bench,bench)
+	$(call install,.venv-bench,--editable '.[bench]')
+	touch $@
+
+.venv-readers/.ready: tests/readers/requirements.txt | .venv-readers/bin/python
+	$(call install,.venv-readers,--requirement $<)
 	touch $@
 
 .PRECIOUS: %/bin/python

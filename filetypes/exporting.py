@@ -10,7 +10,7 @@ from elfs.devices.draft import Draft
 from elfs.devices.stream import DeviceStream
 from elfs.errors import ArgumentError
 from elfs.support.resources import Progress, progress_or_none
-from filetypes.formats import built_in  # noqa: F401
+from filetypes.formats import built_in
 
 
 def export(
@@ -20,10 +20,12 @@ def export(
     format: str | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
+    single: bool = False,
 ) -> None:
     """Stream a window to a file, which appears whole or not at all, or to a binary stream.
 
     `format` is "uvfits", "fits", "parquet", "csv", "tsv" or "npy", by default from the suffix.
+    `single` writes UVFITS in single precision, as CASA needs it, even if the source was double.
     """
     if not hasattr(window, "selection"):
         raise ArgumentError(f"expected a QueryWindow, not a {type(window).__name__}")
@@ -39,8 +41,11 @@ def export(
         )
     if implied not in (None, chosen) and {implied, chosen} != {"fits", "uvfits"}:
         raise ArgumentError(f"the format {chosen} contradicts the name {name}")
+    if single and chosen != built_in.UVFITS.name:
+        raise ArgumentError(f"single precision is an option of UVFITS, not of {chosen}")
+    writer = built_in.UVFITS(single) if single else formats[chosen]
     if not name:
-        formats[chosen].write(window, cast(BinaryIO, target), progress_or_none(progress))
+        writer.write(window, cast(BinaryIO, target), progress_or_none(progress))
         return
     source = window.file.container.device.path
     if os.path.exists(name) and os.path.exists(source) and os.path.samefile(name, source):
@@ -48,6 +53,6 @@ def export(
     with Draft(name, overwrite) as draft:
         with DeviceStream(draft) as raw:  # After a failure, what is buffered is never written.
             stream = io.BufferedWriter(raw)
-            formats[chosen].write(window, stream, progress_or_none(progress))
+            writer.write(window, stream, progress_or_none(progress))
             stream.close()
         draft.publish()

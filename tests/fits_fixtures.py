@@ -1,5 +1,10 @@
 """UVFITS files built from raw bytes, since astropy miswrites parameters that have PZERO."""
 
+import gzip
+import io
+import warnings
+from itertools import takewhile
+
 import numpy as np
 from astropy.io import fits
 
@@ -92,11 +97,28 @@ def uvfits(path, parameters, shape=None, data=None, bitpix=-32, cards=(), tables
     return path
 
 
-def on_day(path, day):
-    """A copy of a UVFITS file, so many days later."""
-    header, content = fits.getheader(path), path.read_bytes()
-    zero = next(f"PZERO{key[5:]}" for key, name in header.items() if name == "DATE")
-    at, card = content.index(f"{zero:8}=".encode()), fits.Card(zero, header[zero] + day)
-    copy = path.with_name(f"{path.name}{day:+}")
-    copy.write_bytes(content[:at] + card.image.encode() + content[at + 80 :])
+def with_cards(content, start, **cards):
+    """The bytes of a FITS file, with these cards set in the header that begins at `start`."""
+    lines = (content[at : at + 80] for at in range(start, len(content), 80))
+    lines = list(takewhile(lambda line: line[:8] != b"END     ", lines))
+    rest = content[start + len(pad(bytes(80 * len(lines) + 80))) :]
+    for key, value in cards.items():
+        card = header([(key, value)])[:80]
+        at = next((at for at, line in enumerate(lines) if line[:8] == card[:8]), len(lines))
+        lines[at : at + 1] = [card]
+    return content[:start] + pad(b"".join(lines) + b"END", b" ") + rest
+
+
+def on_day(path, day, folder=None):
+    """A copy of a file of visibilities in any form, so many days later."""
+    content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    with warnings.catch_warnings(), fits.open(io.BytesIO(content)) as hdus:
+        warnings.simplefilter("ignore")
+        at = next((at for at, hdu in enumerate(hdus) if hdu.name in ("AIPS UV", "UV_DATA")), 0)
+        cards, start, kind = hdus[at].header, hdus[at].fileinfo()["hdrLoc"], "T" if at else "P"
+        number = next(key[5:] for key in cards[f"{kind}TYPE*"] if cards[key] == "DATE")
+        zero = f"{kind}ZERO{number}"
+        changed = with_cards(content, start, **{zero: float(cards.get(zero, 0) + day)})
+    copy = (folder or path.parent) / f"{day:+}{path.name.removesuffix('.gz')}"
+    copy.write_bytes(changed)
     return copy

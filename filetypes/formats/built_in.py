@@ -73,6 +73,7 @@ class Fits(_BuiltIn):
         )
         keywords = fits_writer.descriptive(header.get("fits", {}))
         keywords |= {"JDREF": header["reference_jd"]} if "reference_jd" in header else {}
+        keywords |= {"TIMESYS": str(header["time_scale"]).upper()} if "time_scale" in header else {}
         batches, file = reported(window, progress), window.file
         fits_writer.write_table(
             stream, batches, dtype, widths, keywords, units=file.units, nulls=file.nulls
@@ -85,11 +86,14 @@ class UVFITS(_BuiltIn):
     name = "uvfits"
     suffixes = (".uvfits", ".uvf")
 
+    def __init__(self, single: bool = False) -> None:
+        self._single = single
+
     def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:
-        from filetypes.formats.visibilities.uvfits_writer import UVFITSWriter
+        from filetypes.formats.visibilities.uvfits.writer import UVFITSWriter
 
         with seekable(stream) as target:
-            UVFITSWriter(window).write(target, progress)
+            UVFITSWriter(window, self._single).write(target, progress)
 
 
 class Parquet(_BuiltIn):

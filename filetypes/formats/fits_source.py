@@ -5,7 +5,7 @@ from elfs.base.formats import ReadOptions
 from elfs.devices import Device
 from elfs.errors import ArgumentError, FormatError, warn
 from elfs.records.sources.base import Source
-from filetypes.formats.fits.hdus import HDU, read_hdus
+from filetypes.fits_syntax.hdus import HDU, read_hdus
 from filetypes.formats.fits.image import image_source, is_image
 from filetypes.formats.fits.table import FitsTableSource
 from filetypes.formats.visibilities.rows import AipsTable, IdiTable, RandomGroups, RowTable

@@ -26,6 +26,7 @@ from elfs.storage.slots import MAGIC
 from elfs.support.ndarrays import DType, names_of
 from elfs.support.resources import KIB
 from filetypes.formats import built_in  # noqa: F401
+from filetypes.interferometry.described import DescribedSource
 from filetypes.interferometry.joining import join_observations
 
 _OTHER_FILES = {
@@ -63,8 +64,9 @@ def open_sources(sources: Sequence[Any], options: ReadOptions) -> Source | Array
         return opened[0]
     if len(parts) < len(opened):
         raise ArgumentError("arrays are converted one at a time; a file's `append` joins them")
-    if all("convention" in part.header for part in parts):
-        return join_observations(parts, labels)
+    described = [part for part in parts if isinstance(part, DescribedSource)]
+    if len(described) == len(parts):
+        return join_observations(described, labels)
     units: dict[str, str] = {}
     for part, label in zip(parts, labels, strict=True):
         for name, unit in part.header.get("units", {}).items():

@@ -1,7 +1,7 @@
 """What a file of visibilities offers windows, plots and exports besides its records."""
 
-from collections.abc import Mapping
-from typing import Any, Protocol
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -9,16 +9,16 @@ from elfs.base.capabilities import Coordinates
 from elfs.errors import ArgumentError
 from elfs.records.access import RecordAccess, RecordHost
 from elfs.records.derived import Quantity
-from elfs.selecting.selection import Selection
-from elfs.storage.container import ATTACHED
+from elfs.records.store import page_spans
+from elfs.selecting.intervals import Intervals
+from elfs.selecting.selection import EVERYTHING, Selection
+from elfs.storage.pages import Tally
 from elfs.support.forks import cached_property
-from elfs.support.ndarrays import Array
-from filetypes.interferometry.tunings import Tunings
+from elfs.support.ndarrays import Array, names_of
 
-
-def fits_tables(observation: int) -> tuple[str, str]:
-    """The names under which an observation's primary header and extensions are kept."""
-    return f"{ATTACHED}fits header {observation}", f"{ATTACHED}fits extensions {observation}"
+if TYPE_CHECKING:  # Most queries need no description.
+    from filetypes.interferometry.observation.description import Observation
+    from filetypes.interferometry.tunings import Tunings
 
 
 class _Described(RecordHost, Protocol):
@@ -30,14 +30,52 @@ class _Described(RecordHost, Protocol):
 
 
 class VisibilityAccess(RecordAccess, Coordinates):
-    """Adds frequencies, and quantities such as amplitude."""
+    """Adds the observations, their frequencies, and quantities such as amplitude."""
 
     _file: _Described
 
     @cached_property
-    def tunings(self) -> Tunings:
+    def observations(self) -> list["Observation"]:
+        """The description of each, in the order in which they were appended."""
+        from filetypes.interferometry.kept import kept_observations
+
+        with self.gate.lock:
+            return kept_observations(
+                self.container, self._file.header, self.record_dtype, self.path
+            )
+
+    @cached_property
+    def dated_observations(self) -> list["Observation"]:
+        """The same, with a guess at the span of any that was appended without one."""
+        from filetypes.interferometry.dating import dated
+
+        return dated(self.observations, self._file.header, self._times_within)
+
+    @cached_property
+    def tunings(self) -> "Tunings":
         """The frequencies of each setup."""
-        return Tunings(self._file.header, self.record_dtype, self.path)
+        from filetypes.interferometry.tunings import Tunings
+
+        return Tunings(self.observations, self.record_dtype, self.path)
+
+    def _batches(self, selection: Selection, fields: Sequence[str]) -> Iterator[Array]:
+        scan = self.scan(selection._replace(columns=tuple(fields), order=()), False)
+        for span in page_spans(scan.before, self.resources.batch_bytes // scan.dtype.itemsize + 1):
+            yield scan.read(span, Tally())
+
+    def _times_within(self, first: float, last: float) -> Array:
+        selection = EVERYTHING.narrowed("time", Intervals(((first, last),)))
+        found = (np.unique(batch["time"]) for batch in self._batches(selection, ["time"]))
+        return np.unique(np.concatenate([np.empty(0), *found]))
+
+    def _owned(self, selection: Selection, fields: Sequence[str]) -> Iterator[tuple[int, Array]]:
+        from filetypes.interferometry.observation.merging import owners
+
+        has_sources = "source" in names_of(self.record_dtype)
+        for batch in self._batches(selection, list({"time", *fields, *["source"] * has_sources})):
+            sources = batch["source"] if has_sources else np.ones(len(batch), int)
+            for number, is_own in owners(self.dated_observations, batch["time"], sources).items():
+                yield number, batch[is_own]
 
     def kept_samples(self, selection: Selection) -> tuple[Array, ...]:
         """The IFs and the channels that a refined selection leaves, as an index."""
@@ -47,7 +85,7 @@ class VisibilityAccess(RecordAccess, Coordinates):
         if name != "frequency":
             raise ArgumentError(f"a {self._file.type_name} has no {name} coordinate")
         selection = self.refined(selection)
-        return self.tunings.frequencies(selection, self.kept_samples(selection))
+        return self.tunings.frequencies(selection, self.kept_samples(selection), self._owned)
 
     def quantities(self) -> dict[str, Quantity]:
         def unflagged(batch: Array, values: Array) -> Array:

@@ -1,71 +1,95 @@
 """Joins observations, each in the terms of those before it."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from attrs import evolve
 
 from elfs.errors import ArgumentError, warn
 from elfs.records.file import RecordFile
 from elfs.records.sources.base import Batch, Source, Span
 from elfs.records.sources.conforming import Rereadable
-from elfs.records.sources.distribution import count_values
 from elfs.records.sources.joining import JoinedSource
 from elfs.storage.writer import ContainerWriter
 from elfs.support.forks import cached_property
 from elfs.support.ndarrays import Array, DType, names_of
 from elfs.support.resources import Progress
 from filetypes.interferometry import baselines
+from filetypes.interferometry.described import DescribedSource
+from filetypes.interferometry.header_entries import entries
+from filetypes.interferometry.kept import kept_observations
+from filetypes.interferometry.observation import matching
+from filetypes.interferometry.observation.description import Observation, Setup
+from filetypes.interferometry.observation.renumbering import (
+    NUMBERED,
+    Renumbering,
+    mapped,
+    mapped_by,
+    rebased,
+)
+from filetypes.interferometry.visibilities import VisibilityFile
 
-Rows = list[dict[str, Any]]
-
-_FREQUENCY_TOLERANCE = 1e-3  # Of a channel's width.
-_NUMBERED = frozenset(["ant1", "ant2", "baseline", "source", "freqsel"])
 _MUST_AGREE = {
     "convention": "sign convention",
     "time_scale": "time scale",
     "projection": "uvw projection",
     "weight_type": "kind of weight",
     "vis_scale": "VIS_SCAL",
-    "subarray_offsets": "offset of each subarray's frequency",
 }
 
 
-class _Translated(Source):
-    """Matches antennas and sources by name and setups by frequency, and rebases the times.
+class _Earlier(NamedTuple):
+    """What an observation is added to."""
+
+    name: str
+    header: Mapping[str, Any]
+    observations: Sequence[Observation]
+    antennas: Collection[int] = ()
+    """The numbers in its records, which no table need list."""
+
+
+class _Translated(DescribedSource):
+    """Has the numbers and the reference day of the earlier observations.
 
     Its header describes all the observations so far.
     """
 
     def __init__(
-        self,
-        source: Source,
-        name: str,
-        ours: Mapping[str, Any],
-        *,
-        target: str,
-        faults: list[str],
-        used: list[int],
+        self, source: DescribedSource, name: str, earlier: _Earlier, faults: list[str]
     ) -> None:
-        self._source, self.dtype, theirs = source, source.dtype, source.header
-        self._setups = {
-            one["number"]: _matching_setup(one, ours["setups"]) for one in theirs["setups"]
-        }
-        if faults := [*_header_differences(ours, theirs, self._setups), *faults]:
-            raise ArgumentError(f"cannot add {name} to {target}: {'; '.join(faults)}")
-        self._antennas = _Numbering("antenna", ours["antennas"], theirs["antennas"], used, name)
-        self._sources = _Numbering("source", ours["sources"], theirs["sources"], [], name)
-        self.days = theirs["reference_jd"] - ours["reference_jd"]
+        self._source, self._name, self.dtype = source, name, source.dtype
+        ours, theirs = earlier.observations, source.observation
+        known = [setup for one in ours for setup in one.setups]
+        setups = {one.number: matching.same_setup(one, known) for one in theirs.setups}
+        if faults := [*_differences(ours, theirs, setups), *faults]:
+            raise ArgumentError(f"cannot add {name} to {earlier.name}: {'; '.join(faults)}")
+        tuned = Renumbering(setups={n: new for n, new in setups.items() if new is not None})
+        self._renumbering = evolve(
+            tuned,
+            antennas=matching.antenna_numbers(ours, theirs, earlier.antennas),
+            sources=matching.source_numbers(ours, tuned.of(theirs), tuned.setups.values()),
+        )
+        self._names_antennas = any(one.antennas for one in [*ours, theirs])
+        self._names_sources = any(one.sources for one in [*ours, theirs])
+        self.days = theirs.reference_jd - ours[0].reference_jd
         self.unchanged: set[Span] = set()
         """The spans whose numbers have been checked, and found to be ours already."""
-        earlier = ours.get("appended", [])
-        identity = theirs["reference_jd"], theirs["fits"]
-        if identity in [(one["reference_jd"], one["fits"]) for one in [ours, *earlier]]:
-            warn(f"{name} seems to be in {target} already")
-        entry = {key: theirs[key] for key in ("reference_jd", "fits", "antennas", "sources")}
-        self.header = {**ours, "antennas": self._antennas.rows, "sources": self._sources.rows}
-        self.header |= {"appended": [*earlier, entry]}
+        self.observation = rebased(self._renumbered(theirs), ours[0].reference_jd)
+        self.header = _extended(earlier.header, source.header, entries(self.observation))
+        before, entry = [earlier.header, *earlier.header.get("appended", [])], source.header
+        if any(
+            all(one.get(key) == entry[key] for key in ("reference_jd", "fits")) for one in before
+        ):
+            warn(f"{name} seems to be in {earlier.name} already")
+
+    def _renumbered(self, observation: Observation) -> Observation:
+        taken = {(place[0], number) for place, number in self._renumbering.antennas.items()}
+        kept = (one for one in observation.antennas if not (one.is_out and one.place in taken))
+        observation = evolve(observation, antennas=tuple(kept))
+        unused = {one.place: one.number for one in observation.antennas if one.is_out}
+        antennas = {**unused, **self._renumbering.antennas}
+        return evolve(self._renumbering, antennas=antennas).of(observation)
 
     def __len__(self) -> int:
         return len(self._source)
@@ -77,16 +101,31 @@ class _Translated(Source):
         return _TranslatedBatch(self, self._source.batch(start, stop), (start, stop))
 
     def renumbered(self, column: Callable[[str], Array]) -> dict[str, Array]:
-        """The fields of `_NUMBERED` in our terms, given each in theirs."""
-        subarrays = column("subarray")
-        found = {end: self._antennas.translate(column(end), subarrays) for end in ("ant1", "ant2")}
-        found["baseline"] = baselines.encode(found["ant1"], found["ant2"])
-        found["source"] = self._sources.translate(column("source"), np.array(1))
-        found["freqsel"] = _mapped(column("freqsel"), self._setups.__getitem__)
+        """The fields of `NUMBERED` in our terms. If neither side has names, the numbers stay."""
+        for end in ("ant1", "ant2") if self._names_antennas else ():
+            mapped_by(column("subarray"), column(end), self._named_antenna)
+        if self._names_sources:
+            mapped(column("source"), self._named_source)
+        found = self._renumbering.of_records(column)
         return {name: values.astype(self.dtype[name], copy=False) for name, values in found.items()}
 
-    def save_extras(self, writer: ContainerWriter, observation: int = 0) -> None:
-        self._source.save_extras(writer, observation)
+    def _named_antenna(self, subarray: int, number: int) -> int:
+        if self._renumbering.antennas.keys().isdisjoint([(subarray, number), (1, number)]):
+            raise self._nameless("antenna", number)
+        return number
+
+    def _named_source(self, number: int) -> int:
+        if number not in self._renumbering.sources:
+            raise self._nameless("source", number)
+        return number
+
+    def _nameless(self, noun: str, number: int) -> ArgumentError:
+        return ArgumentError(
+            f"cannot add {self._name}: its {noun} {number} has no name to match by"
+        )
+
+    def save_tables(self, writer: ContainerWriter, number: int) -> None:
+        self._source.save_tables(writer, number)
 
 
 class _TranslatedBatch(Batch):
@@ -110,44 +149,62 @@ class _TranslatedBatch(Batch):
         values, repeats = self._batch.values(field)
         if field == "time":
             return values + self._source.days, repeats
-        return self._numbers.get(field, values) if field in _NUMBERED else values, repeats
+        return self._numbers.get(field, values) if field in NUMBERED else values, repeats
 
     def fill(self, records: Array, fields: Sequence[str]) -> None:
         self._batch.fill(records, fields)
         if "time" in fields:
             records["time"] += self._source.days
-        for name in self._numbers.keys() & fields if _NUMBERED.intersection(fields) else ():
+        for name in self._numbers.keys() & fields if NUMBERED.intersection(fields) else ():
             records[name] = np.repeat(*self.values(name))
 
 
-def join_observations(parts: Sequence[Source], labels: Sequence[str]) -> Source:
+def join_observations(parts: Sequence[DescribedSource], labels: Sequence[str]) -> Source:
     """One source of several observations."""
     joined = [parts[0]]
     for part, label in zip(parts[1:], labels[1:], strict=True):
+        earlier = _Earlier(labels[0], joined[-1].header, [one.observation for one in joined])
         faults = list(_field_differences(parts[0].dtype, part.dtype))
-        joined.append(
-            _Translated(part, label, joined[-1].header, target=labels[0], faults=faults, used=[])
-        )
+        joined.append(_Translated(part, label, earlier, faults))
     return JoinedSource(joined, labels, joined[-1].header)
 
 
 def append_observation(file: RecordFile, source: Source, name: str, progress: Progress) -> None:
     """Add an observation to an open file."""
-    if "convention" not in file.header or "convention" not in source.header:
+    if "convention" not in file.header or not isinstance(source, DescribedSource):
         raise ArgumentError(f"cannot add {name} to {file.path}: only one of them is an observation")
     faults = list(_field_differences(file.dtype, source.dtype))
     for field in set(names_of(file.dtype)).intersection(names_of(source.dtype)):
         theirs, ours = source.dtype[field].base, file.dtype[field].base
         if not np.can_cast(theirs, ours):
             faults.append(f"its {field!r} is {theirs}, which {ours} would round")
-    present = file.internals.values_of("baseline")
+    if isinstance(file, VisibilityFile):
+        present, observations = file.internals.values_of("baseline"), file.internals.observations
+    else:  # A type of the user's own, which gives the records no meaning.
+        present = np.empty(0, np.int32)
+        observations = kept_observations(file.container, file.header, file.dtype, file.path)
     used = np.union1d(baselines.first_antenna(present), baselines.second_antenna(present))
-    translated = _Translated(
-        source, name, file.header, target=file.path, faults=sorted(faults), used=used.tolist()
-    )
+    earlier = _Earlier(file.path, file.header, observations, used.tolist())
+    translated = _Translated(source, name, earlier, sorted(faults))
     file.add_records(Rereadable(translated, file.resources.batch_bytes, progress))
+    number = len(translated.header["appended"])
+    file.run_change(lambda: translated.save_extras(file.writer(), number))
     file.write_header(translated.header)
-    file.run_change(lambda: source.save_extras(file.writer(), len(translated.header["appended"])))
+
+
+def _extended(
+    ours: Mapping[str, Any], own: Mapping[str, Any], translated: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Our header with the new rows, and a note of the observation in its own numbers."""
+    header = dict(ours)
+    for kind in ("antennas", "sources"):
+        known = {(row.get("subarray"), row["number"]) for row in ours.get(kind, [])}
+        new = (row for row in translated[kind] if (row.get("subarray"), row["number"]) not in known)
+        header[kind] = [*ours.get(kind, []), *new]
+    if offsets := translated.get("subarray_offsets"):
+        header["subarray_offsets"] = offsets | ours.get("subarray_offsets", {})
+    entry = {key: own[key] for key in ("reference_jd", "fits", "antennas", "sources")}
+    return header | {"appended": [*ours.get("appended", []), entry]}
 
 
 def _field_differences(ours: DType, theirs: DType) -> Iterator[str]:
@@ -160,96 +217,30 @@ def _field_differences(ours: DType, theirs: DType) -> Iterator[str]:
             yield f"it {verb} the parameters {fields}"
 
 
-def _header_differences(
-    ours: Mapping[str, Any], theirs: Mapping[str, Any], setups: Mapping[int, int | None]
+def _differences(
+    earlier: Sequence[Observation], theirs: Observation, setups: Mapping[int, int | None]
 ) -> Iterator[str]:
+    ours = earlier[0]
     for key, meaning in _MUST_AGREE.items():
-        if key in ours and key in theirs and ours[key] != theirs[key]:
-            yield f"its {meaning} is {theirs[key]!r}, not {ours[key]!r}"
-    if sorted(ours["polarizations"]) != sorted(theirs["polarizations"]):
-        yield f"its polarizations are {theirs['polarizations']}, not {ours['polarizations']}"
-    for setup in theirs["setups"]:
-        if setups[setup["number"]] is None:
-            known = " or ".join(map(_channels, ours["setups"]))
+        new, old = getattr(theirs, key), getattr(ours, key)
+        if new != old and None not in (new, old):
+            yield f"its {meaning} is {new!r}, not {old!r}"
+    unit = next((one.unit for one in earlier if one.unit), theirs.unit)
+    if theirs.unit and theirs.unit.upper() != unit.upper():
+        yield f"its unit is {theirs.unit!r}, not {unit!r}"
+    if sorted(ours.polarizations) != sorted(theirs.polarizations):
+        yield f"its polarizations are {list(theirs.polarizations)}, not {list(ours.polarizations)}"
+    offsets = {one.number: one.frequency_offset for each in earlier for one in each.subarrays}
+    for one in theirs.subarrays:
+        if (offset := offsets.get(one.number, one.frequency_offset)) != one.frequency_offset:
+            given = f"{one.frequency_offset:g} Hz, not {offset:g}"
+            yield f"the frequency of its subarray {one.number} is offset by {given}"
+    for setup in theirs.setups:
+        if setups[setup.number] is None:
+            known = " or ".join(map(_channels, ours.setups))
             yield f"its channels are {_channels(setup)}, not {known}"
 
 
-def _channels(setup: Mapping[str, Any]) -> str:
-    starts = ", ".join(f"{start / 1e6:.6f}" for start in setup["first_channel"])
-    return f"{setup['channel_width'][0] / 1e3:g} kHz wide from {starts} MHz"
-
-
-def _matching_setup(setup: Mapping[str, Any], known: Rows) -> int | None:
-    def ends(one: Mapping[str, Any]) -> Array:
-        return np.asarray(
-            one["first_channel"] + np.outer([0, one["channels"]], one["channel_width"])
-        )
-
-    tolerance = _FREQUENCY_TOLERANCE * np.abs(setup["channel_width"])
-    for other in known:
-        if (
-            ends(other).shape == ends(setup).shape
-            and (abs(ends(other) - ends(setup)) <= tolerance).all()
-        ):
-            return int(other["number"])
-    return None
-
-
-class _Numbering:
-    """The file's number for each of a new observation's antennas or sources."""
-
-    def __init__(self, noun: str, ours: Rows, theirs: Rows, used: list[int], name: str) -> None:
-        self.rows = list(ours)
-        self._noun, self._name, self._has_names = noun, name, bool(ours or theirs)
-        self._numbers: dict[tuple[int, int], int] = {}
-        taken = {row["number"] for row in ours} | set(used)
-        listed = {(row.get("subarray", 1), row["number"]): row for row in ours}
-        known = dict(zip(_identities(ours), (row["number"] for row in ours), strict=True))
-        for row, identity in zip(theirs, _identities(theirs), strict=True):
-            if identity not in known:
-                known[identity] = max(taken) + 1 if row["number"] in taken else row["number"]
-                taken.add(known[identity])
-            self._numbers[row.get("subarray", 1), row["number"]] = known[identity]
-            if (place := (row.get("subarray", 1), known[identity])) not in listed:
-                listed[place] = row | {"number": known[identity]}
-                self.rows.append(listed[place])
-            elif listed[place].get("frequency_offsets") != row.get("frequency_offsets"):
-                raise ArgumentError(f"cannot add {name}: {row['name']} has other frequency offsets")
-
-    def translate(self, numbers: Array, subarrays: Array) -> Array:
-        """The file's numbers. If neither side has names, the numbers stay."""
-        if not self._has_names:
-            return numbers
-        translated = np.empty(len(numbers), np.int64)
-        for subarray in count_values(subarrays.reshape(-1))[0].tolist():
-            own = subarrays == subarray if subarrays.min() < subarrays.max() else slice(None)
-            translated[own] = _mapped(numbers[own], partial(self._number, subarray))
-        return translated
-
-    def _number(self, subarray: int, number: int) -> int:
-        found = self._numbers.get((subarray, number), self._numbers.get((1, number)))
-        if found is None:
-            raise ArgumentError(
-                f"cannot add {self._name}: its {self._noun} {number} has no name to match by"
-            )
-        return found
-
-
-def _mapped(numbers: Array, translate: Callable[[int], Any]) -> Array:
-    """Asks once for each distinct number."""
-    distinct = count_values(numbers)[0]
-    found = [translate(number) for number in distinct.tolist()]
-    if found == distinct.tolist():
-        return numbers
-    return np.array(found).take(distinct.searchsorted(numbers))
-
-
-def _identities(rows: Rows) -> list[tuple[str, int]]:
-    """A name, and which of that name it is within its table, since names need not be unique."""
-    seen: dict[tuple[int, str], int] = {}
-    identities = []
-    for row in rows:
-        key = row.get("subarray", 1), row["name"].casefold()
-        seen[key] = seen.get(key, -1) + 1
-        identities.append((key[1], seen[key]))
-    return identities
+def _channels(setup: Setup) -> str:
+    starts = ", ".join(f"{window.frequencies[0] / 1e6:.6f}" for window in setup.windows)
+    return f"{setup.windows[0].widths[0] / 1e3:g} kHz wide from {starts} MHz"

@@ -13,6 +13,7 @@ from elfs.selecting.keys import Key, Pairs, suggest
 from elfs.support.forks import cached_property
 from elfs.support.ndarrays import Array, DType
 from filetypes.interferometry.baselines import HIGHEST_ANTENNA, encode_pair
+from filetypes.interferometry.observation.sky import calendar_time
 
 Header = Callable[[], Mapping[str, Any]]
 """Fetches the file's header, which most queries never need."""
@@ -22,15 +23,8 @@ STOKES |= {"RR": -1, "LL": -2, "RL": -3, "LR": -4, "XX": -5, "YY": -6, "XY": -7,
 STOKES |= {"VV": -5, "HH": -6, "VH": -7, "HV": -8}
 
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_UNIX_EPOCH = datetime.datetime(1970, 1, 1)
-_UNIX_EPOCH_JD = 2440587.5
 _DAY = datetime.timedelta(days=1)
 _SAME_INSTANT = 0.006 / 86400  # A float32 fraction of a day is only good to about 5 ms.
-
-
-def calendar_time(reference_jd: float, days: float) -> datetime.datetime:
-    """The date and time that a `time` value stands for, in the file's time scale."""
-    return _UNIX_EPOCH + (reference_jd - _UNIX_EPOCH_JD) * _DAY + days * _DAY
 
 
 class TimeKey(Key):

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from elfs.errors import ArgumentError
 from elfs.support.ndarrays import Array
 from filetypes.interferometry.baselines import first_antenna, second_antenna
-from filetypes.interferometry.keys import STOKES, calendar_time
+from filetypes.interferometry.keys import STOKES
+from filetypes.interferometry.observation.sky import calendar_time
 
 _MOST_LISTED = 30
 
@@ -23,7 +25,7 @@ def summarize(
     lines = {"telescope": header["telescope"], "reference jd": str(header["reference_jd"])}
     if times and len(baselines):
         lines["time"] = f"{times[0]:.6f} to {times[1]:.6f} days"
-        with suppress(OverflowError, ValueError):
+        with suppress(ArgumentError):
             first, last = (calendar_time(header["reference_jd"], float(days)) for days in times)
             scale = header["time_scale"].upper()
             lines["time"] += f" ({first:%Y-%m-%dT%H:%M:%S} to {last:%Y-%m-%dT%H:%M:%S} {scale})"

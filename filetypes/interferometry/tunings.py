@@ -1,80 +1,140 @@
-"""The frequency of each IF and channel, which may depend on the setup, subarray and source."""
+"""The frequency of each IF and channel, which may depend on setup, subarray, source and time."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import product
-from typing import Any
+from math import prod
 
 import numpy as np
 
-from elfs.errors import ArgumentError
+from elfs.errors import ArgumentError, warn
 from elfs.selecting.intervals import Intervals
-from elfs.selecting.selection import Selection
-from elfs.support.ndarrays import Array, DType
+from elfs.selecting.selection import EVERYTHING, Selection
+from elfs.support.ndarrays import Array, DType, names_of
+from filetypes.interferometry.observation.description import Numbers, Observation
+from filetypes.interferometry.observation.offsets import Offsets, Tuning
+
+Owned = Callable[[Selection, Sequence[str]], Iterable[tuple[int, Array]]]
+"""Gives some fields of a selection's records, a batch at a time, with their observation."""
+
+_Found = dict[Tuning, set[Numbers]]
+"""For each tuning, the offsets that it may have."""
 
 
 class Tunings:
     """Answers `frequencies`, and conditions on frequency."""
 
-    def __init__(self, header: Mapping[str, Any], dtype: DType, path: str) -> None:
-        self._dtype, self._path = dtype, path
-        channels = np.arange(dtype["vis"].shape[1])
-        self.setups: dict[int, Array] = {
-            one["number"]: np.c_[one["first_channel"]] + np.c_[one["channel_width"]] * channels
-            for one in header.get("setups", [])
-        }
-        self._terms: dict[str, dict[int, Any]] = {"freqsel": self.setups}
-        """For each field that frequency depends on, what each of its values adds."""
-        if offsets := header.get("subarray_offsets"):
-            subarrays = {1, *map(int, offsets), *(row["subarray"] for row in header["antennas"])}
-            self._terms["subarray"] = {n: offsets.get(str(n), 0) for n in subarrays}
-        if any("frequency_offsets" in row for row in header.get("sources", [])):
-            rows = header["sources"]
-            self._terms["source"] = {
-                r["number"]: np.c_[r.get("frequency_offsets", [0])] for r in rows
-            }
+    def __init__(self, observations: Sequence[Observation], dtype: DType, path: str) -> None:
+        self._observations, self._dtype, self._path = observations, dtype, path
+        self._offsets = [Offsets(one) for one in observations]
+        listed = [setup for one in observations for setup in one.setups]
+        earliest = {setup.number: setup for setup in listed[::-1]}
+        self.setups = {setup.number: earliest[setup.number].frequencies for setup in listed}
+        """The frequencies of each, before any offset."""
+        fields = Tuning._fields if any(self._offsets) else Tuning._fields[:1]
+        self._fields = [name for name in fields if name in names_of(dtype)]
 
-    def _grids(self, selection: Selection) -> dict[tuple[int, ...], Array]:
-        """The frequencies for each combination of values that the selection allows."""
-        if not self.setups:
-            raise ArgumentError(f"the header of {self._path} gives no frequencies")
-        allowed = []
-        for field, terms in self._terms.items():
-            numbers = np.array(list(terms), self._dtype[field])
-            condition = selection.conditions.get(field)
-            allowed.append(
-                (numbers if condition is None else numbers[condition.contains(numbers)]).tolist()
-            )
-        return {
-            numbers: np.asarray(
-                sum(terms[n] for terms, n in zip(self._terms.values(), numbers, strict=True))
-            )
-            for numbers in product(*allowed)
-        }
+    def frequencies(self, selection: Selection, kept: tuple[Array, ...], owned: Owned) -> Array:
+        """The frequencies at the `kept` indices, if they are the same for all records.
 
-    def frequencies(self, selection: Selection, kept: Any) -> Array:
-        """The frequencies at the `kept` indices, if they are the same for all records."""
-        first, *others = (grid[kept] for grid in (self._grids(selection) or self.setups).values())
-        if any(not np.array_equal(first, other, equal_nan=True) for other in others):
-            fields = " and ".join(
-                repr(name) for name, terms in self._terms.items() if len(terms) > 1
-            )
-            raise ArgumentError(f"the window's records differ in frequency; set {fields} to choose")
-        return np.asarray(first)
+        The records are read only where the conditions leave that in doubt. Doppler tracking moves
+        them all the time, by little, so it gives a mean and a warning.
+        """
+        found = self._allowed(selection) or self._allowed(EVERYTHING)
+        if len(grids := self._grids(found, kept)) > 1:
+            found = self._present(selection, owned) or dict(list(found.items())[:1])
+            grids = self._grids(found, kept)
+        if len(grids) == 1:
+            return grids[0]
+        spread = float(np.ptp(grids, axis=0).max())
+        if any(len(offsets) > 1 for offsets in found.values()) and self._is_drift(found, kept):
+            warn(f"the frequencies drift by {spread:,.6g} Hz within the window; this is their mean")
+            return np.asarray(np.mean(grids, axis=0))
+        varying = (name for name in self._fields if len({getattr(one, name) for one in found}) > 1)
+        fields = " and ".join(map(repr, varying))
+        raise ArgumentError(f"the window's records differ in frequency; set {fields} to choose")
 
-    def trim(self, selection: Selection, kept: Any) -> Selection:
-        """Keep each setup, and each `kept` IF and channel, in which a frequency matches."""
+    def trim(self, selection: Selection, kept: tuple[Array, ...]) -> Selection:
+        """Keep each tuning, and each `kept` IF and channel, in which a frequency matches."""
         wanted, selection = selection.conditions["frequency"], selection.without("frequency")
         candidates = np.zeros(self._dtype["vis"].shape, bool)
         candidates[kept] = True
-        matches = {
-            n: wanted.contains(grid) & candidates for n, grid in self._grids(selection).items()
-        }
-        for at, (field, terms) in enumerate(self._terms.items()):
-            if len(terms) > 1:
-                numbers = np.array([n[at] for n, cells in matches.items() if cells.any()], int)
-                selection = selection.narrowed(field, Intervals.of_values(numbers))
-        cells = np.any([np.zeros_like(candidates), *matches.values()], axis=0)
+        found, cells, fits = self._allowed(selection), np.zeros_like(candidates), {}
+        for setup, offsets in _distinct(found):
+            matches = wanted.contains(self.setups[setup] + np.c_[list(offsets)]) & candidates
+            fits[setup, offsets] = matches.any()
+            cells |= matches
+        matching = [one for one in found if any(fits[one.freqsel, own] for own in found[one])]
+        if len(matching) < len(found) and len(self._allowed(EVERYTHING)) > 1:
+            selection = self._only(selection, matching)
         for dimension, across in (("if", 1), ("channel", 0)):
-            indices = cells.any(axis=across).nonzero()[0]
+            indices = np.flatnonzero(cells.any(axis=across))
             selection = selection.narrowed(dimension, Intervals.of_values(indices))
         return selection
+
+    def _only(self, selection: Selection, tunings: list[Tuning]) -> Selection:
+        """Conditions on each field prune pages. A test does the rest, if they leave too much."""
+        fields = self._fields
+        numbers = [sorted({getattr(one, name) for one in tunings}) for name in fields]
+        for name, allowed in zip(fields, numbers, strict=True):
+            selection = selection.narrowed(name, Intervals.of_values(np.array(allowed, int)))
+        if prod(map(len, numbers)) <= len(tunings):
+            return selection
+        codes = _codes([np.array([getattr(one, name) for one in tunings]) for name in fields])
+        return selection.tested(fields, lambda r: np.isin(_codes([r[n] for n in fields]), codes))
+
+    def _allowed(self, selection: Selection) -> _Found:
+        """All that the conditions leave possible."""
+        if not self.setups:
+            raise ArgumentError(f"the header of {self._path} gives no frequencies")
+        times = selection.conditions.get("time")
+        pairs = times.pairs if times else ()
+        first, last = (pairs[0][0], pairs[-1][1]) if pairs else (-np.inf, np.inf)
+        none = (0.0,) * self._dtype["vis"].shape[0]
+        found: _Found = {}
+        if not any(self._offsets):
+            found = {Tuning(number, 1, 1): {none} for number in self.setups}
+        for offsets in self._offsets if not found else ():
+            for tuning in offsets.tunings():
+                own = offsets.during(tuning, first, last).tolist()
+                found.setdefault(tuning, set()).update(map(tuple, own))
+        for name in selection.conditions.keys() & self._fields:
+            numbers = np.array([getattr(one, name) for one in found], self._dtype[name])
+            is_allowed = selection.conditions[name].contains(numbers)
+            found = {one: found[one] for one, ok in zip(found, is_allowed, strict=True) if ok}
+        return found
+
+    def _present(self, selection: Selection, owned: Owned) -> _Found:
+        """What the records have."""
+        found: _Found = {}
+        for number, records in owned(selection, self._fields):
+            offsets, known = self._offsets[number], self._observations[number].setups
+            values = [np.unique(records[name]).tolist() for name in self._fields]
+            for numbers in product(*values):
+                own = dict(zip(self._fields, numbers, strict=True))
+                tuning = Tuning(**dict.fromkeys(Tuning._fields, 1) | own)
+                is_own = np.all([records[name] == value for name, value in own.items()], axis=0)
+                if is_own.any() and tuning.freqsel in self.setups:
+                    is_known = any(one.number == tuning.freqsel for one in known)
+                    shifts = offsets.at(tuning, records["time"][is_own]) if is_known else [[0.0]]
+                    found.setdefault(tuning, set()).update(map(tuple, np.asarray(shifts).tolist()))
+        return found
+
+    def _grids(self, found: _Found, kept: tuple[Array, ...]) -> list[Array]:
+        """The distinct ones."""
+        grids = ((self.setups[setup] + np.c_[list(own)])[kept] for setup, own in _distinct(found))
+        return list({grid.tobytes(): grid for grid in grids}.values())
+
+    def _is_drift(self, found: _Found, kept: tuple[Array, ...]) -> bool:
+        """Whether no choice of tuning would help, as their ranges all overlap."""
+        each = [self._grids({tuning: offsets}, kept) for tuning, offsets in found.items()]
+        lows, highs = ([reduce(own, axis=0) for own in each] for reduce in (np.min, np.max))
+        return bool((np.max(lows, axis=0) <= np.min(highs, axis=0)).all())
+
+
+def _distinct(found: _Found) -> Iterator[tuple[int, Numbers]]:
+    return iter(sorted({(one.freqsel, own) for one, offsets in found.items() for own in offsets}))
+
+
+def _codes(columns: list[Array]) -> Array:
+    """One integer for each row of numbers of 16 bits."""
+    return np.asarray(sum(one.astype(np.int64) << 17 * at for at, one in enumerate(columns)))

@@ -13,7 +13,7 @@ from elfs.selecting.keys import Key
 from elfs.selecting.selection import Selection
 from elfs.support.ndarrays import DType, names_of
 from filetypes.interferometry import keys
-from filetypes.interferometry.access import VisibilityAccess, fits_tables
+from filetypes.interferometry.access import VisibilityAccess
 from filetypes.interferometry.baselines import first_antenna, second_antenna
 
 
@@ -66,7 +66,8 @@ class VisibilityFile(RecordFile):
 
         Observations count from 0 in the order in which they were appended.
         """
-        from filetypes.fits_syntax import without_data
+        from filetypes.fits_syntax.blocks import without_data
+        from filetypes.interferometry.kept import fits_tables
 
         self.check_open()
         names = fits_tables(observation)

@@ -15,7 +15,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "output", help="a name ending in .uvfits, .fits, .parquet, .csv, .tsv or .npy"
     )
     parser.add_argument("--format", help="default: from the output's name")
+    add_precision(parser)
     shared.add_window(parser)
+
+
+def add_precision(parser: argparse.ArgumentParser) -> None:
+    """The flag that `save` reads, besides the output, its format and the window."""
+    parser.add_argument(
+        "--single", action="store_true", help="write UVFITS in single precision, as CASA needs it"
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -32,6 +40,7 @@ def save(window: elfs.QueryWindow, options: argparse.Namespace) -> None:
             format=options.format,
             overwrite=options.overwrite,
             progress=progress,
+            single=options.single,
         )
     size = format_size(os.path.getsize(options.output))
     noun = "values" if isinstance(window.file, elfs.ArrayFile) else "records"

@@ -7,6 +7,7 @@ import attrs
 
 import elfs
 from elfs.cli import options as shared
+from elfs.cli.commands.export import add_precision, save
 from elfs.cli.terminal import printable, say
 from elfs.errors import ArgumentError
 
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     form.add_argument(
         "--json", action="store_const", const="json", dest="format", help="print JSON lines"
     )
+    add_precision(parser)
     shared.add_window(parser)
 
 
@@ -35,8 +37,6 @@ def run(options: argparse.Namespace) -> None:
             count = window.count_points()
             print(f'{{"count": {count}}}' if options.format == "json" else count)
         elif options.output:
-            from elfs.cli.commands.export import save
-
             save(window, options)
         else:
             _print(window, options)

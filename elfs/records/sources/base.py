@@ -165,7 +165,7 @@ def _plain(records: Any) -> Array:
         raise _not_records(records)
     if hasattr(records, "mask") and as_bytes(np.ascontiguousarray(records.mask)).any():
         raise ArgumentError("masked values cannot be stored; fill them first, with .filled()")
-    if type(records).__name__ == "FITS_rec":  # Its buffer holds values before scaling.
+    if any(kind.__name__ == "FITS_rec" for kind in type(records).__mro__):  # It scales on access.
         return np.rec.fromarrays(
             columns := [np.asarray(records[name]) for name in names_of(records.dtype)],
             [

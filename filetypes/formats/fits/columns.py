@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elfs.support.ndarrays import DType
-from filetypes.formats.fits.hdus import HDU
+from filetypes.fits_syntax.hdus import HDU
 
 _BINARY_FORM = re.compile(r"(\d*)([LXBIJKAEDCMPQ])(.*)")
 _ASCII_FORM = re.compile(r"([AIFED])(\d+)(?:\.(\d+))?")

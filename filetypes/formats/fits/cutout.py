@@ -15,7 +15,7 @@ from elfs.errors import ArgumentError, warn
 from elfs.selecting.runs import Extent, Indices, even_step
 from elfs.selecting.selection import Selection
 from elfs.support.ndarrays import Array, DType
-from filetypes.fits_syntax import BLOCK, PRINTABLE, quietly
+from filetypes.fits_syntax.blocks import BLOCK, PRINTABLE, quietly
 from filetypes.formats.fits.image import HEADER, OFFSETS, world_coordinates
 from filetypes.formats.fits.writer import header_bytes
 

@@ -14,8 +14,8 @@ from elfs.devices import Device
 from elfs.devices.stream import DeviceStream
 from elfs.storage.container import ATTACHED
 from elfs.support.ndarrays import Array
-from filetypes.fits_syntax import PRINTABLE, quietly
-from filetypes.formats.fits.hdus import HDU
+from filetypes.fits_syntax.blocks import PRINTABLE, quietly
+from filetypes.fits_syntax.hdus import HDU
 from filetypes.formats.naming import unique_names
 
 HEADER = f"{ATTACHED}fits image header"

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from elfs.support.ndarrays import Array, DType, as_bytes, names_of
-from filetypes.fits_syntax import padded
+from filetypes.fits_syntax.blocks import padded
 
 _LETTERS = {"b1": "L", "i1": "B", "u1": "B", "i2": "I", "u2": "I", "i4": "J", "u4": "J", "i8": "K"}
 _LETTERS |= {"u8": "K", "f2": "E", "f4": "E", "f8": "D", "c8": "C", "c16": "M"}

@@ -9,11 +9,10 @@ import numpy as np
 from elfs.base.formats import ReadOptions, unstorable
 from elfs.support.limits import MOST_FIELDS
 from elfs.support.ndarrays import Array
+from filetypes.fits_syntax.hdus import HDU
 from filetypes.formats.fits.columns import Column
-from filetypes.formats.fits.hdus import HDU
 from filetypes.interferometry import baselines
-
-LIGHT_SPEED = 299_792_458.0
+from filetypes.interferometry.observation.description import LIGHT_SPEED
 
 _MIRIAD_OFFSET = 65536
 _MIRIAD_FIRST_ANTENNA_1 = _MIRIAD_OFFSET + 2048
@@ -42,7 +41,6 @@ class Parameters:
         self._hdu = hdu
         self._antennas = np.array(sorted(antennas), np.int64)
         self._parts: dict[str, list[_Part]] = {}
-        self.projection = "NCP" if any(c.name.upper().endswith("-NCP") for c in columns) else "SIN"
         kept = options.kept([column.name for column in columns])
         for column in (column for column in columns if column.name in kept):
             if column.letter not in "BIJKED":

@@ -10,9 +10,9 @@ from elfs import kernels
 from elfs.devices import Device
 from elfs.support.limits import LARGEST_RECORD
 from elfs.support.ndarrays import Array, as_bytes
+from filetypes.fits_syntax.hdus import HDU
 from filetypes.formats.fits.columns import Column, dimensions, read_columns, row_type
-from filetypes.formats.fits.hdus import HDU
-from filetypes.formats.visibilities.axes import Axis, DataAxes
+from filetypes.interferometry.fits_tables.axes import DataAxes, data_axes
 
 _GROUP_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _WEIGHT_SCALE = re.compile(r"AIPS\s+WTSCAL\s*=\s*([-+]?\d*\.?\d+\.?(?:[ED][-+]?\d+)?)")
@@ -99,9 +99,7 @@ class RandomGroups(RowTable):
         )
         if math.prod(hdu.shape[1:]) * stored.itemsize > 4 * LARGEST_RECORD or count > 999:
             raise hdu.fault("a row is larger than the limit")
-        self.axes = DataAxes(
-            [_axis(hdu, length, "{1}{0}", n) for n, length in enumerate(hdu.shape[1:], 2)], hdu
-        )
+        self.axes = data_axes(hdu)
         one = np.dtype((stored, (1,)))
         self.parameters = [
             Column(n, hdu.text(f"PTYPE{n}"), "E", 1, (n - 1) * stored.itemsize, one)._replace(
@@ -140,11 +138,10 @@ class AipsTable(RowTable):
     def __init__(self, device: Device, hdu: HDU) -> None:
         columns = read_columns(hdu)
         named = {column.name.upper(): column for column in columns}
-        if "VISIBILITIES" not in named or not (lengths := dimensions(hdu, named["VISIBILITIES"])):
+        if "VISIBILITIES" not in named or not dimensions(hdu, named["VISIBILITIES"]):
             raise hdu.fault("there is no VISIBILITIES column with a TDIM")
         self._data = data = named["VISIBILITIES"]
-        pattern = f"{{0}}{{2}}{data.number}"
-        self.axes = DataAxes([_axis(hdu, n, pattern, m) for m, n in enumerate(lengths, 1)], hdu)
+        self.axes = data_axes(hdu)
         is_compressed = data.stored.base.kind == "i" and self.axes.parts == 2
         self._scale = named.get("SCALE") if is_compressed else None
         self._weight = named.get("WEIGHT") if self.axes.parts == 2 else None
@@ -180,10 +177,7 @@ class IdiTable(RowTable):
         if not (data := named.get("FLUX", matrices[0] if matrices else None)):
             raise hdu.fault("there is no FLUX column")
         self._data = data
-        numbers = range(1, min(32, int(hdu.number("MAXIS"))) + 1)
-        self.axes = DataAxes(
-            [_axis(hdu, int(hdu.number(f"MAXIS{m}")), "{1}{0}", m) for m in numbers], hdu
-        )
+        self.axes = data_axes(hdu)
         self._weight = named.get("WEIGHT") if self.axes.parts == 2 else None
         pols, (bands, channels) = len(self.axes.polarizations), self.axes.spectrum
         stated = {"NO_STKD": pols, "NO_BAND": bands, "NO_CHAN": channels}
@@ -220,19 +214,3 @@ class IdiTable(RowTable):
 
 def _per_row(rows: Array, column: Column) -> Array:
     return np.asarray(rows[column.key][:, 0, None, None, None] * column.scale + column.zero)
-
-
-def _axis(hdu: HDU, length: int, pattern: str, n: int) -> Axis:
-    """`pattern` makes a keyword from the axis's number, a long name and a short name."""
-    kind, value, step, pixel = (
-        pattern.format(n, *names)
-        for names in (("CTYPE", "CTYP"), ("CRVAL", "CRVL"), ("CDELT", "CDLT"), ("CRPIX", "CRPX"))
-    )
-    name = hdu.text(kind).upper()
-    name = "FREQ" if name.startswith("FREQ") else name.partition("-")[0]
-    if name not in ("STOKES", "FREQ"):
-        found = hdu.values.get(value)
-        return Axis(name, length, found if isinstance(found, int | float) else 0.0)
-    first = hdu.number(value)
-    usual = -1.0 if name == "STOKES" and first < 0 else 1.0
-    return Axis(name, length, first, hdu.number(step, usual), hdu.number(pixel, 1.0))

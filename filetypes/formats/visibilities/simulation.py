@@ -1,7 +1,7 @@
 """Writes a simulated observation, of any size, as UVFITS."""
 
 import math
-from typing import Any, BinaryIO, NamedTuple, cast
+from typing import BinaryIO, NamedTuple, cast
 
 import numpy as np
 
@@ -11,17 +11,28 @@ from elfs.devices.stream import DeviceStream
 from elfs.errors import ArgumentError
 from elfs.support.ndarrays import Array, as_bytes
 from elfs.support.resources import MIB, whole_number
-from filetypes.formats.fits.writer import pad, write_small_table
-from filetypes.formats.visibilities.random_parameters import LIGHT_SPEED
-from filetypes.formats.visibilities.uvfits_tables import write_frequencies
-from filetypes.formats.visibilities.uvfits_writer import random_groups_header
+from filetypes.formats.fits.writer import pad
+from filetypes.formats.visibilities.uvfits.header import Groups, Stokes, primary_header
+from filetypes.formats.visibilities.uvfits.index import ScanIndex
+from filetypes.formats.visibilities.uvfits.tables import write_tables
 from filetypes.interferometry.baselines import encode
+from filetypes.interferometry.observation.description import (
+    LIGHT_SPEED,
+    Antenna,
+    Feed,
+    Observation,
+    Setup,
+    SpectralWindow,
+    Subarray,
+    Target,
+)
+from filetypes.interferometry.observation.sky import turned
 
 _LATITUDE, _LONGITUDE = math.radians(34.0787), math.radians(-107.6184)
 _ARRAY_CENTRE = (-1601185.4, -5041977.5, 3554875.9)
 _ARM_AZIMUTHS = np.radians([355.0, 115.0, 236.0])
 _ARM_LENGTH = 1950.0  # Metres, as in the VLA's C configuration.
-_DATE, _MIDNIGHT_JD, _SIDEREAL_DEGREES_AT_MIDNIGHT = "2024-03-20", 2460389.5, 178.0188
+_MIDNIGHT_JD, _SIDEREAL_DEGREES_AT_MIDNIGHT = 2460389.5, 178.0188  # 2024-03-20
 _DEGREES_PER_DAY = 360.9856473
 _FREQUENCY, _CHANNEL_WIDTH = 1.4e9, 97656.25
 _NOISE = 0.05
@@ -62,22 +73,38 @@ def simulate_uvfits(
     times, channels = whole_number(times, "times", 0), whole_number(channels, "channels")
     if polarizations not in (1, 2, 4) or not 2 <= whole_number(antennas, "antennas") <= 2047:
         raise ArgumentError("there can be 1, 2 or 4 polarizations, and 2 to 2,047 antennas")
-    observation = _Observation(times, channels, polarizations, antennas)
-    random = np.random.default_rng(seed)
-    step = max(1, 2 * MIB // (observation.baselines * channels * polarizations * 12))
+    array = _Array(times, channels, polarizations, antennas)
+    observation, random, scans = array.description(), np.random.default_rng(seed), ScanIndex(())
+    parameters = [(name, 1.0, 0.0) for name in _PARAMETERS]
+    parameters[_PARAMETERS.index("DATE")] = ("DATE", 1.0, _MIDNIGHT_JD)
+    groups = Groups(4, Stokes.covering(observation.polarizations), parameters)
+    step = max(1, 2 * MIB // (array.baselines * channels * polarizations * 12))
     with Draft(path, overwrite) as draft:
         stream = cast(BinaryIO, DeviceStream(draft))
-        stream.write(observation.header())
+        history = ["Simulated by ELFS; not real sky data."]
+        stream.write(primary_header(observation, groups, times * array.baselines, history))
         for first in range(0, times, step):
-            rows = observation.rows(np.arange(first, min(first + step, times)), random)
+            rows = array.rows(np.arange(first, min(first + step, times)), random)
             stream.write(as_bytes(rows).data)
+            scans.add(_keys(rows.reshape(-1, rows.shape[-1])))
         pad(stream)
-        observation.write_tables(stream)
+        write_tables(stream, observation)
+        scans.write(stream)
         draft.publish()
-    return times * observation.baselines * polarizations
+    return times * array.baselines * polarizations
 
 
-class _Observation:
+def _keys(rows: Array) -> dict[str, Array]:
+    date, ones = _PARAMETERS.index("DATE"), np.ones(len(rows), int)
+    keys = {name: rows[:, _PARAMETERS.index(name.upper())] for name in ("source", "inttim")}
+    return keys | {
+        "time": rows[:, date : date + 2].sum(1, float),
+        "subarray": ones,
+        "freqsel": ones,
+    }
+
+
+class _Array:
     def __init__(self, times: int, channels: int, polarizations: int, antennas: int) -> None:
         self._times, self._channels, self._polarizations = times, channels, polarizations
         self._first, self._second = np.triu_indices(antennas, 1)
@@ -132,57 +159,23 @@ class _Observation:
         data[..., 2] = np.where(data[..., 2] > 2.326 * _NOISE, -1, 1) / _NOISE**2
         return data
 
-    def header(self) -> bytes:
-        """The primary header."""
-        axes = [
-            ("COMPLEX", 3, 1.0, 1.0),
-            ("STOKES", self._polarizations, -1.0, -1.0),
-            ("FREQ", self._channels, _FREQUENCY, _CHANNEL_WIDTH),
-            ("IF", 1, 1.0, 1.0),
-            ("RA", 1, 0.0, 1.0),
-            ("DEC", 1, 0.0, 1.0),
-        ]
-        parameters = [(name, 1.0, 0.0) for name in _PARAMETERS]
-        parameters[_PARAMETERS.index("DATE")] = ("DATE", 1.0, _MIDNIGHT_JD)
-        cards = {"OBJECT": "MULTI", "TELESCOP": "VLA", "INSTRUME": "VLA", "DATE-OBS": _DATE}
-        rows, history = self._times * self.baselines, ["Simulated by ELFS; not real sky data."]
-        return random_groups_header(
-            4,
-            axes,
-            parameters,
-            count=rows,
-            keywords={**cards, "EPOCH": 2000.0, "BUNIT": "JY"},
-            history=history,
+    def description(self) -> Observation:
+        """All but the rows."""
+        places = _ARRAY_CENTRE + turned(self._positions, _ARRAY_CENTRE, 1)
+        feeds = Feed("R"), Feed("L")
+        return Observation(
+            _MIDNIGHT_JD,
+            tuple(range(-1, -1 - self._polarizations, -1)),
+            telescope="VLA",
+            unit="JY",
+            subarrays=(Subarray(1, "VLA", sidereal_time=_SIDEREAL_DEGREES_AT_MIDNIGHT),),
+            antennas=tuple(
+                Antenna(n, f"VA{n:02}", position=tuple(place), diameter=25.0, feeds=feeds)
+                for n, place in enumerate(places.tolist(), 1)
+            ),
+            sources=tuple(
+                Target(n, one.name, position=(one.ra, one.dec)) for n, one in enumerate(_FIELDS, 1)
+            ),
+            setups=(Setup(1, (SpectralWindow.even(_FREQUENCY, _CHANNEL_WIDTH, self._channels),)),),
+            keywords={"INSTRUME": "VLA"},
         )
-
-    def write_tables(self, stream: BinaryIO) -> None:
-        """The antenna, frequency and source tables."""
-        numbers = np.arange(1, len(self._positions) + 1, dtype=np.int32)
-        stations = {"ANNAME": np.array([f"VA{number:02}" for number in numbers], "S8")}
-        stations |= {"STABXYZ": self._positions, "NOSTA": numbers, "MNTSTA": 0 * numbers}
-        stations |= dict.fromkeys(("STAXOF", "POLAA", "POLAB"), np.zeros(len(numbers), np.float32))
-        stations |= {"POLTYA": np.full(len(numbers), b"R"), "POLTYB": np.full(len(numbers), b"L")}
-        array: dict[str, Any] = dict(
-            zip(("ARRAYX", "ARRAYY", "ARRAYZ"), _ARRAY_CENTRE, strict=True)
-        )
-        array |= {"ARRNAM": "VLA", "FRAME": "ITRF", "XYZHAND": "RIGHT", "FREQ": _FREQUENCY}
-        array |= {"RDATE": _DATE, "GSTIA0": _SIDEREAL_DEGREES_AT_MIDNIGHT, "TIMSYS": "UTC"}
-        array |= {"DEGPDY": _DEGREES_PER_DAY, "UT1UTC": 0.0, "DATUTC": 0.0}
-        write_small_table(stream, stations, array | {"NO_IF": 1, "EXTNAME": "AIPS AN", "EXTVER": 1})
-        setup = np.array([_FREQUENCY]), np.array([_CHANNEL_WIDTH])
-        write_frequencies(stream, {1: setup}, _FREQUENCY, self._channels)
-        ra, dec = np.array([(one.ra, one.dec) for one in _FIELDS]).T
-        fields = {"ID. NO.": np.array([1, 2, 3], np.int32), "QUAL": np.zeros(3, np.int32)}
-        fields |= {
-            "SOURCE": np.array([one.name for one in _FIELDS], "S16"),
-            "EPOCH": np.full(3, 2000.0),
-        }
-        fields |= {
-            "RAEPO": ra,
-            "DECEPO": dec,
-            "RAAPP": ra,
-            "DECAPP": dec,
-            "PMRA": 0 * ra,
-            "PMDEC": 0 * ra,
-        }
-        write_small_table(stream, fields, {"NO_IF": 1, "EXTNAME": "AIPS SU", "EXTVER": 1})

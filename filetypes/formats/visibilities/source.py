@@ -1,6 +1,7 @@
 """Visibility records from a FITS file of any form."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,63 +10,53 @@ import numpy as np
 from elfs import kernels
 from elfs.base.formats import ReadOptions
 from elfs.devices import Device
+from elfs.errors import warn
 from elfs.kernels.fields import field_pieces
-from elfs.records.sources.base import Batch, Source
+from elfs.records.sources.base import Batch
 from elfs.records.sources.joining import common_type
 from elfs.storage.writer import ContainerWriter
 from elfs.support.ndarrays import Array, running_total, subset
 from elfs.support.parallel import map_waves
 from elfs.support.resources import MIB
-from filetypes.formats.fits.hdus import HDU
-from filetypes.formats.visibilities import aips_tables, idi_tables
+from filetypes.fits_syntax.hdus import HDU
 from filetypes.formats.visibilities.random_parameters import Parameters
-from filetypes.formats.visibilities.rows import IdiTable, RowTable
-from filetypes.interferometry.access import fits_tables
+from filetypes.formats.visibilities.rows import RowTable
+from filetypes.interferometry.described import DescribedSource
+from filetypes.interferometry.fits_tables.antennas import antenna_numbers
+from filetypes.interferometry.fits_tables.describing import Contents, describe
+from filetypes.interferometry.fits_tables.keywords import named
+from filetypes.interferometry.header_entries import entries
+from filetypes.interferometry.kept import fits_tables
 
 _LEADING_FIELDS = ("time", "baseline", "ant1", "ant2", "subarray")
 
 
-class VisibilitySource(Source):
+class VisibilitySource(DescribedSource):
     """One record for each row and polarization, in the order of the file."""
 
     def __init__(
         self, device: Device, hdus: list[HDU], tables: Sequence[RowTable], options: ReadOptions
     ) -> None:
         self._device, self._hdus, self._tables = device, hdus, tables
-        self.axes, is_idi = tables[0].axes, isinstance(tables[0], IdiTable)
+        self.axes = tables[0].axes
         for table in tables:
             if table.axes.signature != self.axes.signature:
                 raise table.hdu.fault("the polarizations or channels differ from the first table's")
         self.granule = len(self.axes.polarizations)
-        antennas = aips_tables.antennas(hdus)
-        numbers = {row["number"] for row in antennas}
+        numbers = antenna_numbers(hdus)
         self._parameters = [Parameters(t.hdu, t.parameters, numbers, options) for t in tables]
         types = [_record_type(*pair) for pair in zip(tables, self._parameters, strict=True)]
         self.dtype = common_type(
             types, [f"table {n + 1} of {device.name}" for n in range(len(types))]
         )
         self._before = running_total(np.array([table.count for table in tables]))
-        self.reference_jd, used = self._scan_parameters(options)
-        aips_tables.warn_of_flags(hdus, device.name)
-        aips_tables.warn_of_pieces([hdus[0], tables[0].hdu], device.name)
-        keywords = hdus[0].values | tables[0].hdu.values
-        lone = {"name": str(keywords.get("OBJECT", "")).strip(), "position": self.axes.phase_centre}
-        header: dict[str, Any] = {
-            "reference_jd": self.reference_jd,
-            "time_scale": aips_tables.time_scale(hdus),
-            "convention": "uvfits",
-            "telescope": str(keywords.get("TELESCOP", "")).strip(),
-            "polarizations": self.axes.polarizations.astype(int).tolist(),
-            "projection": self._parameters[0].projection,
-            "antennas": antennas,
-            "sources": aips_tables.sources(hdus, lone, used["source"]),
-            "fits": keywords,
-        }
-        if is_idi:
-            header |= idi_tables.describe(hdus, tables[0], header, used["freqsel"], device.name)
-        else:
-            header["setups"] = aips_tables.setups(hdus, self.axes, used["freqsel"], device.name)
-        self.header = header
+        contents = self._scan_parameters(options)
+        self.reference_jd = contents.reference_jd
+        _warn_of_flags(hdus, device.name)
+        _warn_of_pieces([hdus[0], tables[0].hdu], device.name)
+        cards = tables[0].hdu.over(hdus[0])
+        self.observation = describe(cards, hdus, contents, lambda it: warn(f"{device.name} {it}"))
+        self.header = entries(self.observation)
 
     def __len__(self) -> int:
         return int(self._before[-1]) * self.granule
@@ -81,7 +72,7 @@ class VisibilitySource(Source):
         first, count = start // self.granule - int(self._before[at]), (stop - start) // self.granule
         return _Rows(self, self._tables[at], self._parameters[at], first, count)
 
-    def save_extras(self, writer: ContainerWriter, observation: int = 0) -> None:
+    def save_tables(self, writer: ContainerWriter, number: int) -> None:
         """Keep the header and every extension but the visibilities, byte for byte."""
         size, data = self._device.size(), [table.hdu for table in self._tables]
         ends = [*(hdu.start for hdu in self._hdus[1:]), size]
@@ -91,28 +82,49 @@ class VisibilitySource(Source):
             if hdu.start and hdu not in data
             for at in range(hdu.start, end, MIB)
         )
-        header, extensions = fits_tables(observation)
+        header, extensions = fits_tables(number)
         writer.write_blob(header, [self._hdus[0].raw_header])
         writer.write_blob(extensions, chunks)
 
-    def _scan_parameters(self, options: ReadOptions) -> tuple[float, dict[str, set[int]]]:
-        """The midnight before the earliest row, and the sources and setups in use."""
+    def _scan_parameters(self, options: ReadOptions) -> Contents:
+        """Times count from the midnight before the earliest row."""
         used: dict[str, set[int]] = {"source": set(), "freqsel": set()}
         self.reference_jd = 0.5
 
-        def scan(span: tuple[int, int]) -> tuple[int, float]:
+        def scan(span: tuple[int, int]) -> tuple[int, float, float]:
             rows = self.batch(*span)
             for field, numbers in used.items():
                 values = rows.values(field)[0]
                 numbers.update(values[np.diff(values, prepend=values[0] + 0.5) != 0].tolist())
             days = rows.values("time")[0]
-            return span[1], days.min(initial=np.inf, where=np.isfinite(days))
+            days = days[np.isfinite(days)]
+            return span[1], float(days.min(initial=np.inf)), float(days.max(initial=-np.inf))
 
-        earliest, resources = np.inf, options.resources
-        for done, day in map_waves(scan, self.spans(2 * resources.batch_bytes), resources.threads):
-            earliest = min(earliest, day)
+        first, last, resources = np.inf, -np.inf, options.resources
+        spans = self.spans(2 * resources.batch_bytes)
+        for done, earliest, latest in map_waves(scan, spans, resources.threads):
+            first, last = min(first, earliest), max(last, latest)
             options.progress("Reading dates", done, len(self))
-        return (math.floor(earliest) if np.isfinite(earliest) else 2451544) + 0.5, used
+        day = math.floor(first) if first <= last else 2451544
+        span = (first - day, last - day) if first <= last else None
+        return Contents(day + 0.5, span, used["source"], used["freqsel"])
+
+
+def _warn_of_flags(hdus: Sequence[HDU], path: str) -> None:
+    """A flag table changes what the weights mean, and we do not apply it."""
+    if flags := named(hdus, "AIPS FG", "FLAG"):
+        warn(
+            f"{path} has a flag table ({flags[-1].name}, {flags[-1].shape[-1]:,} rows), which is "
+            "kept but not applied: the weights do not reflect it"
+        )
+
+
+def _warn_of_pieces(hdus: Sequence[HDU], path: str) -> None:
+    """AIPS can split a data set over files, each of which looks whole."""
+    text = " ".join(line for hdu in hdus for line in hdu.history)
+    pieces = re.findall(r"NPIECE\s*=\s*(\d{1,9})", text)
+    if pieces and int(pieces[-1]) > 1:
+        warn(f"{path} is one of {int(pieces[-1])} pieces of a data set; convert them together")
 
 
 def _record_type(table: RowTable, parameters: Parameters) -> np.dtype[Any]:

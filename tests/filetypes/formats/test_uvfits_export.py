@@ -31,7 +31,7 @@ def test_polarizations_are_regrouped_in_time_order(observation, trip, tmp_path):
         again = trip(window)
         assert_same(again.read(), window.columns().read())
     with fits.open(tmp_path / "out.uvfits") as hdus:
-        assert [hdu.name for hdu in hdus] == ["PRIMARY", "AIPS AN", "AIPS FQ", "AIPS SU"]
+        assert [hdu.name for hdu in hdus] == ["PRIMARY", "AIPS AN", "AIPS FQ", "AIPS SU", "AIPS NX"]
         assert hdus[0].data.data.shape == (200 * 26, 1, 1, 1, 1, 4, 3)
         assert (np.diff(hdus[0].data.par("DATE")) >= 0).all()
         assert hdus["AIPS SU"].data["RAEPO"][0] == 202.7845

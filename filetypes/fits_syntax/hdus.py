@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from elfs.devices import Device, MemoryDevice
-from elfs.errors import CorruptFileError, FormatError
+from elfs.devices import Device
+from elfs.errors import CorruptFileError
 from elfs.storage.container import LARGEST_HEADER
+from elfs.support.forks import cached_property
 from elfs.support.ndarrays import Array
-from filetypes.fits_syntax import BLOCK, CARD, PRINTABLE, as_binary_table, padded, quietly
+from filetypes.fits_syntax.blocks import BLOCK, CARD, PRINTABLE, as_binary_table, padded, quietly
+from filetypes.fits_syntax.cards import Cards
 
 _END = b"END".ljust(8)
 
@@ -27,19 +29,16 @@ def decode_text(raw: bytes | str, keep_indent: bool = False) -> str:
     return text if keep_indent else text.lstrip(" ")
 
 
-class HDU:
+class HDU(Cards):
     """One header, and the place of its data."""
 
     def __init__(self, device: Device, start: int) -> None:
+        super().__init__({}, device.name)
         self._device = device
-        self.path = device.name
         self.start = start
         self.raw_header = self._read_header()
         self.data_start = start + len(self.raw_header)
-        self.values: dict[str, Any] = {}
-        """The value of each keyword's first card that can be parsed."""
         self.history: list[str] = []
-        self._unparsable: set[str] = set()
         with quietly():
             for card in fits.Header.fromstring(self.raw_header.translate(PRINTABLE)).cards:
                 self._take(card)
@@ -89,25 +88,7 @@ class HDU:
         values = math.prod(self.shape[1:] if is_groups else self.shape)
         return int(abs(bits)) // 8 * self._count("GCOUNT", 1) * (self._count("PCOUNT", 0) + values)
 
-    def number(self, keyword: str, default: float | None = None) -> float:
-        """A numeric value. An unreadable card is an error even if there is a default."""
-        if keyword not in self.values and keyword not in self._unparsable:
-            if default is None:
-                raise self.fault(f"the keyword {keyword} is missing")
-            return default
-        value = self.values.get(keyword)
-        try:
-            number = value if type(value) is int else float(value)  # type: ignore[arg-type]
-        except (TypeError, ValueError):
-            number = math.nan
-        if not math.isfinite(number):
-            raise self.fault(f"the value of {keyword} is not a number")
-        return number
-
-    def text(self, keyword: str) -> str:
-        """A text value, or "" if there is none."""
-        return str(self.values.get(keyword, "")).strip()
-
+    @cached_property
     def columns(self) -> dict[str, Array]:
         """The columns of a small table, by upper-case name."""
         raw = as_binary_table(self.raw_header) + self._device.read(self.data_start, self.data_size)
@@ -120,11 +101,11 @@ class HDU:
         except Exception as error:  # astropy raises many kinds.
             raise self.fault(f"the table cannot be read ({error})") from error
 
-    def typed(self, columns: dict[str, Array], name: str, kinds: str, many: bool = False) -> Array:
-        """One of `columns`, which must have one of these dtype kinds and one value in a row."""
-        if name not in columns:
+    def typed(self, name: str, kinds: str, many: bool = False) -> Array:
+        """A column, which must have one of these dtype kinds and one value in a row."""
+        if name not in self.columns:
             raise self.fault(f"the column {name!r} is missing")
-        column = columns[name]
+        column = self.columns[name]
         is_finite = column.dtype.kind != "f" or many or np.isfinite(column).all()
         if (
             column.dtype.kind not in kinds
@@ -135,22 +116,36 @@ class HDU:
             raise self.fault(f"the column {name!r} has the wrong type")
         return column
 
-    def per_band(self, columns: dict[str, Array], name: str, bands: int) -> Array:
+    def per_band(self, name: str, bands: int) -> Array:
         """A numeric column with a value for each IF."""
-        column = self.typed(columns, name, "iuf", many=True)
+        column = self.typed(name, "iuf", many=True)
         values = column.astype(float).reshape(len(column), -1)
         if values.shape[1] < bands:
             raise self.fault(f"{values.shape[1]} IFs are described, but the data have {bands}")
         return values[:, :bands]
 
-    def fault(self, problem: str) -> FormatError:
-        """The error for something wrong in this HDU."""
-        place = (
-            f"the {self.text('EXTNAME') or 'unnamed'} extension"
-            if self.start
-            else "the primary header"
-        )
-        return FormatError(f"{self._device.name}: in {place}, {problem}")
+    def numbers(self, name: str, width: int = 1) -> Array | None:
+        """The first `width` values in each row of an optional column, if it has such numbers."""
+        column = self.columns.get(name)
+        if column is None or column.dtype.kind not in "iuf" or column.size < width * len(column):
+            return None
+        with np.errstate(invalid="ignore"):
+            return column.reshape(len(column), -1)[:, :width].astype(float)
+
+    def texts(self, name: str) -> list[str] | None:
+        """An optional column of text."""
+        column = self.columns.get(name)
+        is_text = column is not None and column.dtype.kind in "SU" and column.ndim == 1
+        return list(map(decode_text, self.columns[name].tolist())) if is_text else None
+
+    def read(self, start: int, target: Array) -> None:
+        """Fill an array from the data, beginning at a byte of it."""
+        self._device.read_into(self.data_start + start, target)
+
+    def _place(self) -> str:
+        is_extension = self.raw_header.startswith(b"XTENSION")
+        name = self.text("EXTNAME") or "unnamed"
+        return f"the {name} extension" if is_extension else "the primary header"
 
 
 def read_hdus(device: Device) -> list[HDU]:
@@ -168,9 +163,3 @@ def read_hdus(device: Device) -> list[HDU]:
         hdus.append(hdu)
         start = hdu.data_start + padded(hdu.data_size)
     return hdus
-
-
-def stored_hdus(extensions: bytes, name: str) -> list[HDU]:
-    """The HDUs of stored extensions."""
-    primary = fits.PrimaryHDU().header.tostring().encode()
-    return read_hdus(MemoryDevice(primary + extensions, name))[1:]

@@ -1,4 +1,4 @@
-"""What reading a FITS file and handing back its stored tables have in common."""
+"""Blocks and cards, and kept tables as astropy's objects."""
 
 import io
 import warnings

@@ -1,0 +1,123 @@
+"""What a window holds of a file's observations: all that a writer needs besides the records."""
+
+import copy
+import math
+
+import numpy as np
+
+from elfs.base.formats import Window
+from elfs.errors import ArgumentError, warn
+from elfs.records.sources.distribution import count_values
+from elfs.support.ndarrays import Array
+from filetypes.interferometry.baselines import first_antenna, second_antenna
+from filetypes.interferometry.observation import merging, trimming
+from filetypes.interferometry.observation.description import Observation
+from filetypes.interferometry.observation.renumbering import Renumbering, rebased
+from filetypes.interferometry.observation.sky import calendar_time
+from filetypes.interferometry.observation.trimming import Samples, Usage
+from filetypes.interferometry.visibilities import VisibilityFile
+
+
+class Excerpt:
+    """Its times count from the midnight before the window's first record."""
+
+    def __init__(self, window: Window, form: str) -> None:
+        """`form` names the format in errors."""
+        file = window.file
+        if not isinstance(file, VisibilityFile) or "convention" not in file.header:
+            raise ArgumentError(
+                f"{file.path} holds no converted observation, so it cannot be {form}"
+            )
+        self.file, self.window = file, copy.copy(window).columns()
+        selection = file.refine(window.selection(allow_step=True))
+        ifs, channels = (file.internals.kept_indices(one, selection) for one in ("if", "channel"))
+        if not len(ifs) or not len(channels):
+            raise ArgumentError(f"{form} needs at least one IF and channel")
+        self.samples = Samples(ifs, channels, file.dtype["vis"].shape)
+        self._stored = file.internals.dated_observations
+        self.count = 0
+        usage, touched = self._survey()
+        self.polarizations = usage.polarizations
+        everyone = [trimming.trimmed(one, self.samples) for one in self._stored]
+        parts = {at: trimming.narrowed(everyone[at], usage) for at in sorted(touched)}
+        self._apart = self._kept_apart(parts)
+        parts |= {at: numbers.of(parts[at]) for at, numbers in self._apart.items()}
+        whole = trimming.completed(merging.merged(list(parts.values())), usage, everyone)
+        self._days = math.floor(usage.span[0])
+        midnight = whole.reference_jd + self._days
+        calendar_time(midnight, 0)  # An impossible date shows before any work is done.
+        self.observation = rebased(whole, midnight)
+        """All that the window holds, as one."""
+        self.parts = {at: rebased(one, midnight) for at, one in parts.items()}
+        """The observations that it draws on, by their numbers in the file."""
+        self._renumberings: list[Renumbering] = []
+
+    def renumber(self, numbers: Renumbering) -> None:
+        """Take the numbers that a format wants."""
+        self.observation = numbers.of(self.observation)
+        self.parts = {at: numbers.of(one) for at, one in self.parts.items()}
+        self._renumberings += [numbers] if numbers else []
+
+    def restate(self, records: Array) -> None:
+        """Give some of the window's records the numbers and times of `observation`."""
+        if self._apart:
+            for at, is_own in merging.owners(
+                self._stored, records["time"], records["source"]
+            ).items():
+                records[is_own] = _renumbered(records[is_own], self._apart.get(at, Renumbering()))
+        for numbers in self._renumberings:
+            _renumbered(records, numbers)
+        records["time"] -= self._days
+
+    def _survey(self) -> tuple[Usage, set[int]]:
+        numbers: dict[str, set[int]] = {"pol": set(), "source": set(), "freqsel": set()}
+        antennas, touched, first, last = (
+            set(),
+            {0} if len(self._stored) == 1 else set(),
+            np.inf,
+            -np.inf,
+        )
+        for batch in copy.copy(self.window).columns(*numbers, "subarray", "baseline", "time"):
+            self.count += len(batch)
+            for name, used in numbers.items():
+                used.update(count_values(batch[name])[0].tolist())
+            for subarray in count_values(batch["subarray"])[0].tolist():
+                baselines = count_values(batch["baseline"][batch["subarray"] == subarray])[0]
+                ends = np.union1d(first_antenna(baselines), second_antenna(baselines))
+                antennas |= {(subarray, number) for number in ends.tolist()}
+            times = batch["time"][np.isfinite(batch["time"])]
+            first, last = times.min(initial=first), times.max(initial=last)
+            if len(self._stored) > 1:
+                touched |= merging.owners(self._stored, batch["time"], batch["source"]).keys()
+        if not self.count:
+            return _everything(self._stored[0]), {0}
+        span = (float(first), float(last)) if first <= last else (0.0, 0.0)
+        return Usage(numbers["pol"], numbers["source"], numbers["freqsel"], antennas, span), touched
+
+    def _kept_apart(self, parts: dict[int, Observation]) -> dict[int, Renumbering]:
+        pairs = zip(parts, merging.kept_apart(list(parts.values())), strict=True)
+        apart = {at: numbers for at, numbers in pairs if numbers}
+        if apart and merging.overlap(list(parts.values())):
+            warn(
+                f"{self.file.path} gives one number to sources or antennas that differ, in "
+                "observations of one day; the earliest's positions are written, so convert anew"
+            )
+            return {}
+        return apart
+
+
+def _everything(observation: Observation) -> Usage:
+    """A window without records still has tables."""
+    return Usage(
+        set(observation.polarizations or [1]),
+        {source.number for source in observation.sources} or {1},
+        {setup.number for setup in observation.setups},
+        {antenna.place for antenna in observation.antennas} or {(1, 1)},
+        (0.0, 0.0),
+    )
+
+
+def _renumbered(records: Array, numbers: Renumbering) -> Array:
+    for name, values in numbers.of_records(records.__getitem__).items():
+        records[name] = values
+    return records

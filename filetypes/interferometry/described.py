@@ -1,0 +1,23 @@
+"""Visibility records on their way into a file, with the description of their observation."""
+
+from abc import abstractmethod
+
+from elfs.records.sources.base import Source
+from elfs.storage.writer import ContainerWriter
+from filetypes.interferometry.kept import description_name
+from filetypes.interferometry.observation import storing
+from filetypes.interferometry.observation.description import Observation
+
+
+class DescribedSource(Source):
+    """What the reader of any format of visibilities gives. Its header is `entries(observation)`."""
+
+    observation: Observation
+
+    @abstractmethod
+    def save_tables(self, writer: ContainerWriter, number: int) -> None:
+        """Keep the source's own tables, as those of the file's observation of that number."""
+
+    def save_extras(self, writer: ContainerWriter, observation: int = 0) -> None:
+        self.save_tables(writer, observation)
+        writer.write_blob(description_name(observation), [storing.encode(self.observation)])

@@ -1,0 +1,83 @@
+"""Dates, the Earth's turning, and where a source appears."""
+
+from __future__ import annotations
+
+import datetime
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from elfs.errors import ArgumentError
+from elfs.support.ndarrays import Array
+
+if TYPE_CHECKING:
+    from filetypes.interferometry.observation.description import Numbers, Target
+
+DEGREES_PER_DAY = 360.98564736629
+SECOND = 1 / 86400
+
+_UNIX_EPOCH = datetime.datetime(1970, 1, 1)
+_UNIX_EPOCH_JD = 2440587.5
+_DAY = datetime.timedelta(days=1)
+
+
+def _erfa() -> Any:
+    """The bare functions, which give a status where the others warn of a distant year."""
+    import erfa
+
+    return erfa.ufunc
+
+
+def calendar_time(reference_jd: float, days: float) -> datetime.datetime:
+    """The date and time that a `time` value stands for, in the file's time scale."""
+    try:
+        return _UNIX_EPOCH + (reference_jd - _UNIX_EPOCH_JD) * _DAY + days * _DAY
+    except (OverflowError, ValueError):
+        raise ArgumentError(
+            f"the Julian date {reference_jd + days:,.1f} is in no calendar; the source's dates "
+            "are wrong, and the header's 'reference_jd' can be corrected with write_header"
+        ) from None
+
+
+def julian_date(day: datetime.date) -> float:
+    """That of the day's first midnight."""
+    return _UNIX_EPOCH_JD + (day - _UNIX_EPOCH.date()).days
+
+
+def leap_seconds(midnight: float) -> float:
+    """TAI less UTC, on the day that begins at a Julian date."""
+    day = calendar_time(midnight, 0)
+    return float(_erfa().dat(day.year, day.month, day.day, 0.0)[0])
+
+
+def sidereal_time(midnight: float, seconds_to_ut1: float) -> float:
+    """The apparent sidereal time at Greenwich, in degrees."""
+    return math.degrees(_erfa().gst06a(midnight, seconds_to_ut1 * SECOND, midnight, 0.0))
+
+
+def apparent_position(source: Target, date: float) -> Numbers:
+    """As seen from the centre of the Earth, against the equator and equinox of a Julian date."""
+    if source.position is None or source.equinox <= 0 or not np.isfinite(source.position).all():
+        return source.position or (0.0, 0.0)
+    erfa, (ra, dec) = _erfa(), np.radians(source.position)
+    if source.frame == "fk4":
+        ra, dec = erfa.fk45z(ra, dec, 1950.0)
+    elif source.frame == "fk5" and source.equinox != 2000:
+        precession = erfa.bp06(*erfa.epj2jd(source.equinox))[1]
+        ra, dec = erfa.c2s(precession.T @ erfa.s2c(ra, dec))
+    ra, dec, origins = erfa.atci13(ra, dec, 0.0, 0.0, 0.0, 0.0, date, 0.0)
+    return math.degrees(ra - origins) % 360, math.degrees(dec)
+
+
+def separation(first: Numbers, second: Numbers) -> float:
+    """The angle between two nearby directions, in degrees."""
+    across = (first[0] - second[0] + 180) % 360 - 180
+    return math.hypot(across * math.cos(math.radians(first[1] % 360)), first[1] - second[1])
+
+
+def turned(positions: Array, centre: Numbers, sense: int) -> Array:
+    """Vectors from the frame whose x lies in the centre's meridian to Greenwich's; or, -1, back."""
+    angle = sense * math.atan2(centre[1], centre[0])
+    cosine, sine = math.cos(angle), math.sin(angle)
+    return np.asarray(positions @ [[cosine, sine, 0], [-sine, cosine, 0], [0, 0, 1]])

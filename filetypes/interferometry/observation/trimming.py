@@ -1,0 +1,152 @@
+"""The description of what a window keeps of an observation."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from attrs import evolve
+
+from elfs.support.ndarrays import Array
+from filetypes.interferometry.observation.description import (
+    Antenna,
+    Observation,
+    Setup,
+    Shift,
+    SpectralWindow,
+    Spectrum,
+    Subarray,
+    Target,
+)
+from filetypes.interferometry.observation.offsets import Offsets, nearest
+
+_Value = TypeVar("_Value")
+
+
+class Samples(NamedTuple):
+    """The IFs and channels that are kept, of so many."""
+
+    ifs: Array
+    channels: Array
+    shape: tuple[int, ...]
+
+    @property
+    def has_all_ifs(self) -> bool:
+        """Whether no IF is left out."""
+        return len(self.ifs) == self.shape[0]
+
+    @property
+    def has_all_channels(self) -> bool:
+        """Whether no channel is left out."""
+        return len(self.channels) == self.shape[1]
+
+    @property
+    def step(self) -> int:
+        """From the first channel to the next."""
+        return int(self.channels[1] - self.channels[0]) if len(self.channels) > 1 else 1
+
+    def of(self, values: tuple[_Value, ...]) -> tuple[_Value, ...]:
+        """What is kept of values for each window."""
+        return tuple(values[at] for at in self.ifs.tolist()) if values else ()
+
+
+class Usage(NamedTuple):
+    """The numbers and times that some records have."""
+
+    polarizations: set[int]
+    sources: set[int]
+    setups: set[int]
+    antennas: set[tuple[int, int]]
+    """By subarray and number."""
+    span: tuple[float, float]
+
+
+def trimmed(observation: Observation, samples: Samples) -> Observation:
+    """With only some IFs and channels. References stay at their frequencies."""
+    if samples.has_all_ifs and samples.has_all_channels:
+        return observation
+
+    def window(one: SpectralWindow) -> SpectralWindow:
+        kept = samples.channels
+        return evolve(one, frequencies=one.frequencies[kept], widths=one.widths[kept])
+
+    def antenna(one: Antenna) -> Antenna:
+        feeds = tuple(evolve(feed, leakages=samples.of(feed.leakages)) for feed in one.feeds)
+        return evolve(one, feeds=feeds, beam_widths=samples.of(one.beam_widths))
+
+    def spectrum(one: Spectrum) -> Spectrum:
+        rest = map(samples.of, (one.offsets, one.velocities, one.rest_frequencies))
+        return Spectrum(one.setup, samples.of(one.fluxes), *rest)
+
+    def source(one: Target) -> Target:
+        return evolve(one, spectra=tuple(map(spectrum, one.spectra)))
+
+    def setup(one: Setup) -> Setup:
+        return evolve(one, windows=tuple(map(window, samples.of(one.windows))))
+
+    def subarray(one: Subarray) -> Subarray:
+        return evolve(one, phase_differences=samples.of(one.phase_differences))
+
+    return evolve(
+        observation,
+        subarrays=tuple(map(subarray, observation.subarrays)),
+        antennas=tuple(map(antenna, observation.antennas)),
+        sources=tuple(map(source, observation.sources)),
+        setups=tuple(map(setup, observation.setups)),
+        shifts=tuple(evolve(one, offsets=samples.of(one.offsets)) for one in observation.shifts),
+        reference_channel=(observation.reference_channel - int(samples.channels[0])) / samples.step,
+        stated_offset=0.0,
+    )
+
+
+def narrowed(observation: Observation, usage: Usage) -> Observation:
+    """With only the sources, setups and times in use. A subarray in use keeps all its antennas."""
+    subarrays = {subarray for subarray, _ in usage.antennas}
+    first, last = observation.span or usage.span
+    start, stop = max(first, usage.span[0]), min(last, usage.span[1])
+    observation = evolve(
+        observation,
+        span=(start, stop) if start <= stop else usage.span,
+        subarrays=tuple(one for one in observation.subarrays if one.number in subarrays),
+        antennas=tuple(one for one in observation.antennas if one.subarray in subarrays),
+        sources=tuple(one for one in observation.sources if one.number in usage.sources),
+        setups=tuple(one for one in observation.setups if one.number in usage.setups),
+    )
+    return evolve(observation, shifts=_shifts_in_use(observation))
+
+
+def _shifts_in_use(observation: Observation) -> tuple[Shift, ...]:
+    offsets, kept = Offsets(observation), set()
+    for tuning in offsets.tunings() if observation.shifts else ():
+        if shifts := offsets.shifts(tuning):
+            times = np.unique([shift.time for shift in shifts])
+            first, last = times[nearest(times, np.array(observation.span))]
+            kept |= {shift for shift in shifts if first <= shift.time <= last}
+    return tuple(shift for shift in observation.shifts if shift in kept)
+
+
+def completed(observation: Observation, usage: Usage, others: Sequence[Observation]) -> Observation:
+    """With a row for every number in use: from the file's other observations, or else made up."""
+    everyone = [observation, *others][::-1]
+    antennas = {a.place: a for one in everyone for a in one.antennas if not a.is_out}
+    by_number = {number: antennas[subarray, number] for subarray, number in sorted(antennas)[::-1]}
+    sources = {source.number: source for one in everyone for source in one.sources}
+    setups = {setup.number: setup for one in everyone for setup in one.setups}
+    subarrays = {subarray.number: subarray for one in everyone for subarray in one.subarrays}
+
+    def antenna(subarray: int, number: int) -> Antenna:
+        found = antennas.get((subarray, number), by_number.get(number))
+        return evolve(found or Antenna(number, f"ANT{number}"), subarray=subarray)
+
+    def subarray(number: int) -> Subarray:
+        model = subarrays[min(subarrays)] if subarrays else Subarray(1, frame="")
+        return subarrays.get(number) or evolve(model, number=number, frequency_offset=0.0)
+
+    absent = sorted(usage.antennas - {one.place for one in observation.antennas})
+    numbers = sorted(usage.sources | {one.number for one in observation.sources})
+    return evolve(
+        observation,
+        subarrays=tuple(map(subarray, sorted({subarray for subarray, _ in usage.antennas}))),
+        antennas=(*observation.antennas, *(antenna(*place) for place in absent)),
+        sources=tuple(sources.get(n) or Target(n, f"SOURCE{n}") for n in numbers),
+        setups=tuple(setups[number] for number in sorted(usage.setups) if number in setups),
+    )
