@@ -57,10 +57,11 @@ def antenna_table(names, keywords=(), kind="BINTABLE"):
 
 
 def frequency_table(offsets, widths, sideband=1):
-    columns = {"FRQSEL": np.arange(1, len(offsets) + 1), "IF FREQ": np.array(offsets, "f8")}
-    columns["CH WIDTH"] = np.array(widths, "f4")
-    columns["SIDEBAND"] = np.full(np.shape(widths), sideband)
-    return table("AIPS FQ", columns)
+    columns = {"FRQSEL": np.arange(1, len(offsets) + 1, dtype="i4")}
+    columns |= {"IF FREQ": np.array(offsets, "f8"), "CH WIDTH": np.array(widths, "f4")}
+    columns["TOTAL BANDWIDTH"] = abs(columns["CH WIDTH"])
+    columns["SIDEBAND"] = np.full(np.shape(widths), sideband, "i4")
+    return table("AIPS FQ", columns, [("NO_IF", np.shape(widths)[1])])
 
 
 def axes(pols=1, channels=1, ifs=1, parts=3, width=1e6, pixel=1.0):

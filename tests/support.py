@@ -1,5 +1,6 @@
 """Data and comparisons that several test modules use."""
 
+import os
 import threading
 import time
 from pathlib import Path
@@ -87,3 +88,9 @@ def small_disk(**changes):
 def proofs(*cases):
     """Cases of a test that only `make proofs` runs."""
     return [pytest.param(case, marks=pytest.mark.proof) for case in cases]
+
+
+def real_files():
+    """The names in the folder of real visibilities. Without it, one test skips."""
+    folder = Path(os.environ.get("ELFS_TEST_DATA", "absent")) / "visibilities"
+    return sorted(path.name for path in folder.glob("*")) or ["none"]

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.io import fits
 
 from elfs.devices import Device
-from elfs.errors import CorruptFileError
+from elfs.errors import CorruptFileError, FormatError
 from elfs.storage.container import LARGEST_HEADER
 from elfs.support.forks import cached_property
 from elfs.support.ndarrays import Array
@@ -101,6 +101,19 @@ class HDU(Cards):
         except Exception as error:  # astropy raises many kinds.
             raise self.fault(f"the table cannot be read ({error})") from error
 
+    @cached_property
+    def optional_columns(self) -> dict[str, Array]:
+        """The same, or none if they cannot be read, for a table that the data can do without."""
+        try:
+            return self.columns
+        except FormatError:
+            return {}
+
+    @property
+    def row_count(self) -> int:
+        """Of the rows that can be read."""
+        return len(next(iter(self.optional_columns.values()), ()))
+
     def typed(self, name: str, kinds: str, many: bool = False) -> Array:
         """A column, which must have one of these dtype kinds and one value in a row."""
         if name not in self.columns:
@@ -126,17 +139,21 @@ class HDU(Cards):
 
     def numbers(self, name: str, width: int = 1) -> Array | None:
         """The first `width` values in each row of an optional column, if it has such numbers."""
-        column = self.columns.get(name)
-        if column is None or column.dtype.kind not in "iuf" or column.size < width * len(column):
+        column = self.optional_columns.get(name)
+        if (
+            column is None
+            or column.dtype.kind not in "iuf"
+            or not 0 < width * len(column) <= column.size
+        ):
             return None
         with np.errstate(invalid="ignore"):
             return column.reshape(len(column), -1)[:, :width].astype(float)
 
     def texts(self, name: str) -> list[str] | None:
         """An optional column of text."""
-        column = self.columns.get(name)
+        column = self.optional_columns.get(name)
         is_text = column is not None and column.dtype.kind in "SU" and column.ndim == 1
-        return list(map(decode_text, self.columns[name].tolist())) if is_text else None
+        return list(map(decode_text, self.optional_columns[name].tolist())) if is_text else None
 
     def read(self, start: int, target: Array) -> None:
         """Fill an array from the data, beginning at a byte of it."""

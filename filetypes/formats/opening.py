@@ -20,7 +20,7 @@ from elfs.base.formats import ReadOptions, known_formats
 from elfs.devices import Device, LocalDevice
 from elfs.devices.stream import DeviceStream
 from elfs.errors import ArgumentError, CorruptFileError, FormatError
-from elfs.records.sources.base import Source, source_of
+from elfs.records.sources.base import Source, source_of, structured_batches
 from elfs.records.sources.joining import JoinedSource
 from elfs.storage.slots import MAGIC
 from elfs.support.ndarrays import DType, names_of
@@ -187,5 +187,6 @@ def _from_object(source: Any, options: ReadOptions) -> Source | ArraySource:
     if hasattr(source, "__arrow_c_stream__"):
         return objects.stream_source(source, label_of(source), options)
     if isinstance(source, np.ndarray) and source.dtype.names:
+        (source,) = structured_batches(source)
         source = source[options.kept(names_of(source.dtype))] if options.exclude else source
     return source_of(source, options.folder, options.resources)

@@ -13,7 +13,7 @@ ORIGIN = ("time", "antennas", "pol", "vis", "weight", "flag", "uvw", "frequency"
 """What a window's records tell of a sample."""
 
 # Times are doubles of seconds or of a Julian date, and uvw and widths are singles.
-_TOLERANCES = {"time": (0, 1e-4), "uvw": (2e-7, 1e-9), "frequency": (1e-9, 0), "width": (1e-7, 0)}
+_TOLERANCES = {"time": (0, 1e-4), "uvw": (2e-7, 1e-9), "frequency": (1e-14, 0), "width": (1e-7, 0)}
 _TOLERANCES |= {"positions": (0, 1e-6), "direction": (0, 1e-10)}
 
 
@@ -21,32 +21,25 @@ class RefusalError(Exception):
     """The program cannot read the file."""
 
 
-class Readers:
-    """One process, in the environment that `make proofs` sets up."""
+class Reader:
+    """One program, in a process that lasts."""
 
-    def __init__(self, python, folder):
-        self._saved, self._log = folder / "samples.npy", open(folder / "log", "w")  # noqa: SIM115
-        self._process = subprocess.Popen(
-            [python, "-P", Path(__file__).with_name("program.py")],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._log,
-            cwd=folder,
-            text=True,
-        )
+    def __init__(self, python, program, folder):
+        self._folder, pipes = folder, {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        with open(folder / "log", "w") as log:
+            command = [python, "-P", Path(__file__).with_name("program.py"), program]
+            self._process = subprocess.Popen(command, **pipes, stderr=log, cwd=folder, text=True)
 
-    def read(self, program, path, **options):
-        request = json.dumps([program, str(path), str(self._saved), options])
-        print(request, file=self._process.stdin, flush=True)
-        reply = self._process.stdout.readline()
-        assert reply, Path(self._log.name).read_text()[-3000:]
-        if refusal := json.loads(reply):
-            raise RefusalError(refusal)
-        return np.load(self._saved)
+    def read(self, path, **options):
+        (refusal := self._folder / "refusal").unlink(missing_ok=True)
+        print(json.dumps([str(path), options]), file=self._process.stdin, flush=True)
+        assert self._process.stdout.readline(), (self._folder / "log").read_text()[-3000:]
+        if refusal.exists():
+            raise RefusalError(refusal.read_text())
+        return np.load(self._folder / "samples.npy")
 
     def close(self):
         self._process.communicate()
-        self._log.close()
 
 
 def samples_of(window):
@@ -74,6 +67,7 @@ def assert_same_samples(found, expected, names=None, rounded=False):
         if found.dtype[name].base.kind in "fc":
             usual = (1e-7, 0) if rounded else (0, 0)
             relative, absolute = _TOLERANCES.get(name, usual)
+            absolute += 1e-7 * np.ptp(expected[name]) if name == "frequency" else 0
             np.testing.assert_allclose(
                 found[name], expected[name], relative, absolute, err_msg=name
             )
@@ -86,6 +80,6 @@ def _order(found):
         distinct, at = np.unique(values, return_inverse=True)
         return (np.diff(distinct, prepend=-np.inf) > apart).cumsum()[at]
 
-    names = np.unique(found["antennas"], return_inverse=True)[1].reshape(-1, 2)
+    names = np.ascontiguousarray(found["antennas"]).view("u8")
     keys = ranks(found["frequency"], 10), found["pol"], *names.T, ranks(found["time"], 1e-3)
     return np.lexsort([found["vis"].real.astype("f4"), *keys])

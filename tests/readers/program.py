@@ -1,23 +1,22 @@
-"""Reads files with an outside program. This runs in the readers' environment, without ELFS.
+"""Reads files with an outside program. It runs in a process of its own, without ELFS.
 
-Each line of input is JSON: a program, a file, where to save its samples, and options. Each line of
-output is JSON too: null, or why the program refused.
+Each line of input is JSON: a file and options. The answer is samples.npy, or else `refusal`.
 """
 
 import json
 import os
+import shutil
 import sys
-import tempfile
 import traceback
 import warnings
-from functools import cache
+from pathlib import Path
 
 import numpy as np
 
 SAMPLE = np.dtype(
     [
         ("time", "f8"),  # Seconds of the modified Julian date.
-        ("antennas", "U24", 2),
+        ("antennas", "S16", 2),
         ("frequency", "f8"),
         ("pol", "i1"),
         ("vis", "c16"),
@@ -45,7 +44,7 @@ def samples(by_row, by_sample):
     """`by_sample` broadcast to the axes row, channel and polarization."""
     found = np.zeros(by_sample["vis"].shape, SAMPLE)
     for name, values in by_row.items():
-        found[name] = np.asarray(values)[:, None, None] if np.ndim(values) else values
+        found[name] = np.reshape(values, (-1, 1, 1, *SAMPLE[name].shape))
     for name, values in by_sample.items():
         found[name] = values
     return found.ravel()
@@ -88,7 +87,7 @@ def casa(path):
         "width": abs(windows.getcol("CHAN_WIDTH").T[window, :, None]),
         "pol": [_CASA_STOKES[code] for code in table("POLARIZATION").getcell("CORR_TYPE", 0)],
         "vis": main.getcol("DATA").T,
-        "weight": main.getcol("WEIGHT_SPECTRUM").T,
+        "weight": main.getcol("WEIGHT_SPECTRUM").T if "WEIGHT_SPECTRUM" in main.colnames() else 0,
         "flag": main.getcol("FLAG").T,
     }
     return samples(by_row, by_sample)
@@ -148,46 +147,41 @@ def ehtim(path, **options):
     return samples(by_row, by_sample)
 
 
-@cache
 def prepare(program):
-    """Imports once, and keeps every library off the network."""
+    """Keeps every library off the network, and imports the program once."""
     import astropy.utils.data
     import astropy.utils.iers
 
     astropy.utils.data.conf.allow_internet = astropy.utils.iers.conf.auto_download = False
     astropy.utils.iers.conf.auto_max_age = None
     astropy.utils.iers.conf.iers_degraded_accuracy = "ignore"
-    if program == "casa":
-        with open("settings.py", "w") as settings:
-            settings.write(_CASA_SETTINGS)
-        os.environ["CASASITECONFIG"] = os.path.abspath("settings.py")
+    Path("settings.py").write_text(_CASA_SETTINGS)
+    os.environ["CASASITECONFIG"] = os.path.abspath("settings.py")
     __import__("casatools" if program == "casa" else program)
 
 
-def answer(program, path, saved, options):
-    """In a child process, since CASA aborts on some files."""
-    prepare(program)
-    with tempfile.TemporaryDirectory(dir=".") as folder:
-        if not (child := os.fork()):
-            try:
-                os.chdir(folder)
-                np.save(saved, globals()[program](path, **options))
-            except Exception:
-                with open("refusal", "w") as refusal:
-                    refusal.write(traceback.format_exc())
-            finally:
-                os._exit(0)
-        if status := os.waitpid(child, 0)[1]:
-            return f"it crashed with status {status}"
-        if os.path.exists(refusal := os.path.join(folder, "refusal")):
-            with open(refusal) as text:
-                return text.read()
-    return None
+def answer(program, path, options):
+    try:
+        np.save("samples.npy", globals()[program](path, **options))
+    except Exception:
+        Path("refusal").write_text(traceback.format_exc())
+
+
+def answer_apart(*request):
+    """CASA aborts on some files, and holds on to its tables."""
+    shutil.rmtree("read.ms", ignore_errors=True)
+    if not (child := os.fork()):
+        answer(*request)
+        os._exit(0)
+    if status := os.waitpid(child, 0)[1]:
+        Path("refusal").write_text(f"it crashed with status {status}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     replies = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # The libraries print.
+    prepare(name := sys.argv[1])
     for line in sys.stdin:
-        print(json.dumps(answer(*json.loads(line))), file=replies, flush=True)
+        (answer_apart if name == "casa" else answer)(name, *json.loads(line))
+        print("done", file=replies, flush=True)

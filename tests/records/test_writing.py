@@ -209,4 +209,4 @@ def test_derived_and_constant_fields_follow_changes(line):
     found = QueryWindow(line).set("antenna", 30).read()
     assert set(found[["ant1", "ant2", "inttim"]].tolist()) == {(9, 30, 2.5)}
     assert QueryWindow(line).set("inttim", 4800).count_points() == len(line) - 12
-    assert len(line.side_tables()) == 4
+    assert len(line.side_tables()) == 5

@@ -9,7 +9,7 @@ from attrs import evolve
 from elfs.support.ndarrays import Array
 from filetypes.fits_syntax.cards import Cards
 from filetypes.fits_syntax.hdus import HDU
-from filetypes.interferometry.fits_tables.cells import cells, numbered_names, other_cells
+from filetypes.interferometry.fits_tables.cells import cells, numbered_names, other_cells, wholes
 from filetypes.interferometry.fits_tables.keywords import named, version_of
 from filetypes.interferometry.observation.description import (
     LIGHT_SPEED,
@@ -119,7 +119,7 @@ def _positions(hdu: HDU) -> list[Numbers | None]:
     if given is None:
         given = _old_positions(hdu)
     if given is None:
-        return [None] * hdu.shape[1]
+        return [None] * hdu.row_count
     given = np.where(np.isfinite(given).all(1, keepdims=True), given, 0.0)
     if hdu.text("XYZHAND").upper() == "LEFT":
         given[:, 1] *= -1
@@ -137,17 +137,18 @@ def _old_positions(hdu: HDU) -> Array | None:
 
 
 def _antennas(hdu: HDU, subarray: int, bands: int) -> Iterator[Antenna]:
-    mounts, offsets, diameters = (cells(hdu, name) for name in ("MNTSTA", "STAXOF", "DIAMETER"))
+    names, mounts = _names(hdu), wholes(hdu, "MNTSTA", 0)
+    offsets, diameters = cells(hdu, "STAXOF"), cells(hdu, "DIAMETER")
     orbits = cells(hdu, "ORBPARM", int(min(99, max(0, hdu.optional("NUMORB") or 0))))
     positions, beams = _positions(hdu), cells(hdu, "BEAMFWHM", bands)
     feeds, more = _feeds(hdu, bands), other_cells(hdu, _COLUMNS)
-    for at, (number, name) in enumerate(_names(hdu)):
+    for at, (number, name) in enumerate(names):
         yield Antenna(
             number,
             name,
             subarray,
             position=positions[at],
-            mount=int(mounts[at][0]) if mounts[at] and abs(mounts[at][0]) < 2**31 else 0,
+            mount=mounts[at],
             axis_offset=offsets[at][0] if offsets[at] else 0.0,
             diameter=diameters[at][0] if diameters[at] else None,
             beam_widths=beams[at],
@@ -162,7 +163,7 @@ def _feeds(hdu: HDU, bands: int) -> list[tuple[Feed, ...]]:
     """FITS-IDI has an angle for each band, and the first is taken."""
     both = []
     for letter in "AB":
-        kinds = hdu.texts(f"POLTY{letter}") or [""] * hdu.shape[1]
+        kinds = hdu.texts(f"POLTY{letter}") or [""] * hdu.row_count
         angles, terms = cells(hdu, f"POLA{letter}"), cells(hdu, f"POLCAL{letter}", 2 * bands)
         both.append(
             [

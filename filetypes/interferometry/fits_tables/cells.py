@@ -9,7 +9,7 @@ from filetypes.interferometry.observation.description import Numbers
 def cells(hdu: HDU, title: str, width: int = 1) -> list[Numbers]:
     """So many numbers from each row, or none if the table lacks them. Data matter more."""
     values = hdu.numbers(title, width)
-    return [()] * hdu.shape[1] if values is None else list(map(tuple, values.tolist()))
+    return [()] * hdu.row_count if values is None else list(map(tuple, values.tolist()))
 
 
 def wholes(hdu: HDU, title: str, default: int) -> list[int]:
@@ -29,7 +29,7 @@ def numbered_names(hdu: HDU, numbers: Sequence[str], names: Sequence[str]) -> li
 
 def other_cells(hdu: HDU, known: Collection[str]) -> list[dict[str, float | str]]:
     """Each row's single numbers and texts under any other title."""
-    rows: list[dict[str, float | str]] = [{} for _ in range(hdu.shape[1])]
+    rows: list[dict[str, float | str]] = [{} for _ in range(hdu.row_count)]
     for title, column in hdu.columns.items():
         if title not in known and column.ndim == 1 and column.dtype.kind in "iufSU":
             for row, value in zip(rows, hdu.texts(title) or column.tolist(), strict=True):

@@ -123,7 +123,7 @@ def _of_idi(tables: Sequence[HDU], axis: Axis, bands: int, tell: Tell) -> list[S
 def _tones(tables: Sequence[HDU], setup: int, band: int, bands: int) -> Array:
     """The frequencies of the phase-cal tones in a band."""
     for hdu in named(tables, "PHASE-CAL")[:1]:
-        column, setups = hdu.columns.get("PC_FREQ_1", np.empty(0)), hdu.numbers("FREQID")
+        column, setups = hdu.optional_columns.get("PC_FREQ_1", np.empty(0)), hdu.numbers("FREQID")
         if column.dtype.kind == "f" and column.size and column[0].size % bands == 0:
             tones = column.reshape(len(column), bands, -1)[:, band]
             tones = tones if setups is None else tones[setups[:, 0] == setup]

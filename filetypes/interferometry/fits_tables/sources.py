@@ -96,7 +96,7 @@ def _rows(hdu: HDU, cards: Cards, bands: int) -> Iterator[Target]:
         return [one + other if one and other else () for one, other in halves]
 
     def texts(title: str) -> list[str]:
-        return hdu.texts(title) or [hdu.text(title)] * hdu.shape[1]
+        return hdu.texts(title) or [hdu.text(title)] * hdu.row_count
 
     positions, apparent = pairs("RAEPO", "DECEPO"), pairs("RAAPP", "DECAPP")
     pointings, motions = pairs("RAOBS", "DECOBS"), pairs("PMRA", "PMDEC")

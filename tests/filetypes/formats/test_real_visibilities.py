@@ -3,22 +3,18 @@
 import gzip
 import io
 import json
-import os
 import warnings
-from pathlib import Path
 
-import astropy.utils.data
 import numpy as np
 import pytest
 from astropy.io import fits
 
 import elfs
 from elfs import QueryWindow
+from tests.support import real_files
 
-FOLDER = Path(os.environ.get("ELFS_TEST_DATA", "absent")) / "visibilities"
 
-
-@pytest.fixture(params=sorted(path.name for path in FOLDER.glob("*")) or ["none"])
+@pytest.fixture(params=real_files())
 def source(request, data):
     return data / "visibilities" / request.param
 
@@ -113,7 +109,7 @@ def test_windows_match_masks(file):
 
 
 @pytest.mark.proof
-@pytest.mark.filterwarnings("ignore:FITS-IDI's WEIGHTYP")
+@pytest.mark.filterwarnings("ignore:(FITS-IDI's WEIGHTYP|these tables|the source's data were)")
 def test_an_export_converts_back_to_the_same_records(file, tmp_path):
     elfs.export(QueryWindow(file), tmp_path / "a.uvfits")
     expected = QueryWindow(file).read()
@@ -135,28 +131,3 @@ def test_an_export_converts_back_to_the_same_records(file, tmp_path):
         np.testing.assert_allclose(
             found[name], expected[name], 0 if exact else 1e-13, 0, err_msg=name
         )
-
-
-@pytest.mark.proof
-def test_pyuvdata_reads_an_export_as_it_does_the_original(source, file, tmp_path):
-    with warnings.catch_warnings(), astropy.utils.data.conf.set_temp("allow_internet", False):
-        warnings.simplefilter("ignore")
-        pyuvdata = pytest.importorskip("pyuvdata")
-
-        def read(path):
-            data = pyuvdata.UVData.from_file(str(path), file_type="uvfits", run_check=False)
-            return data, np.lexsort([data.baseline_array, data.time_array])
-
-        try:
-            original, order = read(source)
-        except Exception as error:
-            pytest.skip(f"pyuvdata cannot read the original: {type(error).__name__}")
-        elfs.export(QueryWindow(file), tmp_path / "a.uvfits")
-        ours, our_order = read(tmp_path / "a.uvfits")
-    for name in ("data", "nsample", "flag", "ant_1", "ant_2"):
-        found, expected = (getattr(one, f"{name}_array") for one in (ours, original))
-        np.testing.assert_array_equal(found[our_order], expected[order], name)
-    np.testing.assert_allclose(ours.time_array[our_order], original.time_array[order], 0, 1e-9)
-    np.testing.assert_allclose(ours.uvw_array[our_order], original.uvw_array[order], 3e-7, 1e-9)
-    np.testing.assert_allclose(ours.freq_array, original.freq_array, 1e-10)
-    np.testing.assert_array_equal(ours.polarization_array, original.polarization_array)

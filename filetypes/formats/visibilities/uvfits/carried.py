@@ -48,8 +48,9 @@ class CarriedTables:
         kinds: dict[str, dict[int, list[_Table]]] = {}
         parts = sorted(excerpt.parts.items(), key=lambda part: part[1].span or ())
         for number, observation in parts:
-            context = Context(observation, excerpt.samples, polarizations, len(parts) == 1)
             file = excerpt.file
+            others = {one.own_number for one in file.internals.observations[number].sources}
+            context = Context(observation, excerpt.samples, polarizations, len(parts) == 1, others)
             for hdu in kept_hdus(file.container, fits_tables(number)[1], file.path):
                 if hdu.data_size and hdu.name.upper() not in _DESCRIBED:
                     try:
@@ -155,7 +156,7 @@ class _Table:
         return cards | {key: now.get(key, value) for key, value in own.items()}
 
     def _fits(self) -> bool:
-        hdu, (observation, samples, polarizations, is_alone) = self.hdu, self._context
+        hdu, (observation, samples, polarizations, is_alone, _) = self.hdu, self._context
         if self.kind not in _BY_IF | _BY_CHANNEL | _BY_NEITHER:  # Its meaning is unknown.
             rows: list[Any] = [*observation.antennas, *observation.sources, *observation.setups]
             is_whole = samples.has_all_ifs and samples.has_all_channels and is_alone

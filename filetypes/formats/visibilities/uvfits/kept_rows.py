@@ -1,6 +1,6 @@
 """The rows of a source's table, with the numbers of an excerpt. Columns are known by title."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,8 @@ class Context(NamedTuple):
     polarizations: Sequence[int]
     """Those that go out."""
     is_alone: bool
+    listed_sources: Collection[int]
+    """The own numbers of all its sources, whether or not they go out."""
 
 
 def plain_title(title: str) -> str:
@@ -52,7 +54,13 @@ def renumbered(cells: Cells, context: Context, keeps_other_sources: bool) -> Cel
     sources = {one.own_number: one.number for one in observation.sources}
     is_lone = len(sources) == 1 and not observation.sources[0].is_listed
     other = observation.sources[0].number if is_lone else 0 if keeps_other_sources else _ABSENT
-    lookups = {"SOURCE": _lookup(sources, other), "SOURCE ID": _lookup(sources, other)}
+
+    def source(number: int) -> int:
+        """A number that the observation never listed stays, if it means nothing else."""
+        is_free = context.is_alone and number not in (*context.listed_sources, *sources.values())
+        return sources.get(number, number if is_free else other) if number > 0 else number
+
+    lookups: dict[str, Callable[[int], int]] = {"SOURCE": source, "SOURCE ID": source}
     lookups |= {"FREQ ID": _lookup(setups), "SUBARRAY": _lookup(subarrays or {1: 1})}
 
     def antenna(subarray: int, number: int) -> int:
@@ -78,5 +86,5 @@ def renumbered(cells: Cells, context: Context, keeps_other_sources: bool) -> Cel
     return {title: column[is_kept] for title, column in found.items()}
 
 
-def _lookup(numbers: dict[int, int], other: int = _ABSENT) -> Callable[[int], int]:
-    return lambda number: numbers.get(number, other) if number > 0 else number
+def _lookup(numbers: dict[int, int]) -> Callable[[int], int]:
+    return lambda number: numbers.get(number, _ABSENT) if number > 0 else number
