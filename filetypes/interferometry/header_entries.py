@@ -109,21 +109,27 @@ def _with_rows(
         for row in header.get(kind, [])
         if "number" in row
     }
-    listed = [part for one in observations for part in getattr(one, kind)]
-    earliest = {key(part): part for part in listed[::-1] if not getattr(part, "is_out", False)}
-    found: list[Observation] = []
-    for observation in observations:
-        parts = [
-            amend(part, earliest[key(part)], rows[key(part)], observation)
+    listed = {id(parts): parts for parts in (getattr(one, kind) for one in observations)}
+    every = (part for parts in reversed(listed.values()) for part in reversed(parts))
+    earliest = {key(part): part for part in every if not getattr(part, "is_out", False)}
+
+    def corrected(parts: tuple[Any, ...]) -> tuple[Any, ...]:
+        return tuple(
+            amend(part, earliest[key(part)], rows[key(part)], observations[0])
             if key(part) in rows and not getattr(part, "is_out", False)
             else part
-            for part in getattr(observation, kind)
-        ]
-        if not found:
-            parts = [part for part in parts if key(part) in earliest or key(part) not in rows]
-            parts += [amend(None, None, rows[at], observation) for at in rows if at not in earliest]
-        found.append(evolve(observation, **{kind: tuple(parts)}))  # type: ignore[arg-type]
-    return found
+            for part in parts
+        )
+
+    shared = {at: corrected(parts) for at, parts in listed.items()}  # Nights share their antennas.
+    found = [shared[id(getattr(one, kind))] for one in observations]
+    if added := [amend(None, None, rows[at], observations[0]) for at in rows if at not in earliest]:
+        found[0] = (
+            *(one for one in found[0] if key(one) in earliest or key(one) not in rows),
+            *added,
+        )
+    changes: list[dict[str, Any]] = [{kind: parts} for parts in found]
+    return [evolve(one, **own) for one, own in zip(observations, changes, strict=True)]
 
 
 def _antenna(one: Antenna | None, earliest: Antenna, row: dict[str, Any], _: Any) -> Antenna:

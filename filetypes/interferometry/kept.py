@@ -10,7 +10,7 @@ from elfs.storage.container import ATTACHED, BYTE, Container
 from elfs.support.ndarrays import Array, DType
 from filetypes.interferometry.header_entries import amended
 from filetypes.interferometry.observation import storing
-from filetypes.interferometry.observation.description import Observation
+from filetypes.interferometry.observation.description import Antenna, Observation
 
 if TYPE_CHECKING:
     from filetypes.fits_syntax.hdus import HDU
@@ -31,10 +31,11 @@ def kept_observations(
 ) -> list[Observation]:
     """Each as it was stored; or else from its tables; or else from the header alone."""
     found: list[Observation] = []
+    arrays: dict[bytes, tuple[Antenna, ...]] = {}
     for number in range(1 + len(header.get("appended", []))):
         if container.has_table(description_name(number)):
             with container.decoding(f"its description of observation {number}"):
-                found.append(storing.decode(container.blob(description_name(number))))
+                found.append(storing.decode(container.blob(description_name(number)), arrays))
         elif container.has_table(fits_tables(number)[1]):
             from filetypes.interferometry.recovering import recovered
 

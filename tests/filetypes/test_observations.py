@@ -150,8 +150,8 @@ def test_a_description_is_stored_whole():
     windows = SpectralWindow.even(np.nan, 1.0, 2), SpectralWindow(np.array([1.0, 5]), np.ones(2))
     stored = storing.encode(Observation(0.5, (1,), setups=(Setup(4, windows),)))
     newer = stored.replace(b'"@":"Setup"', b'"@":"Setup","later":1')
-    assert storing.encode(storing.decode(newer)) == stored
-    assert storing.decode(stored).setups[0].windows[1].frequencies.tolist() == [1, 5]
+    assert storing.encode(storing.decode(newer, {})) == stored
+    assert storing.decode(stored, {}).setups[0].windows[1].frequencies.tolist() == [1, 5]
 
 
 @pytest.mark.filterwarnings("ignore::elfs.ELFSWarning")

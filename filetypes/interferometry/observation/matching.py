@@ -61,7 +61,7 @@ def antenna_numbers(
     """For each new antenna, the number of the same known one, or else one that is not `used`."""
     placed: dict[tuple[int, int], Antenna] = {}
     named: dict[tuple[str, int], dict[int, Antenna]] = {}
-    for observation in known:
+    for observation in {id(one.antennas): one for one in known}.values():
         for key, antenna in _by_name(observation):
             placed.setdefault(antenna.place, antenna)
             named.setdefault(key, {}).setdefault(antenna.number, antenna)

@@ -7,24 +7,31 @@ import attrs
 import numpy as np
 
 from filetypes.interferometry.observation import description
-from filetypes.interferometry.observation.description import Observation, SpectralWindow
+from filetypes.interferometry.observation.description import Antenna, Observation, SpectralWindow
 
 _CLASSES = {
     name: one for name, one in vars(description).items() if isinstance(one, type) and attrs.has(one)
 }
 
 
+_FIELDS = {name: frozenset(attrs.fields_dict(one)) for name, one in _CLASSES.items()}
+
+
 def encode(observation: Observation) -> bytes:
-    """The bytes that a file keeps."""
-    return json.dumps(observation, default=_plain, separators=(",", ":")).encode()
+    """The antennas have a line of their own, as they are most of it, and the same each night."""
+    parts = attrs.evolve(observation, antennas=()), observation.antennas
+    return "\n".join(
+        json.dumps(one, default=_plain, separators=(",", ":")) for one in parts
+    ).encode()
 
 
-def decode(stored: bytes) -> Observation:
-    """Fields that a later release has added are passed over."""
-    found = json.loads(stored, object_hook=_object)
-    if not isinstance(found, Observation):
-        raise TypeError("it is no observation")
-    return found
+def decode(stored: bytes, arrays: dict[bytes, tuple[Antenna, ...]]) -> Observation:
+    """`arrays` keeps the antennas that were decoded before. Later releases' fields are ignored."""
+    rest, antennas = stored.split(b"\n")
+    if antennas not in arrays:
+        arrays[antennas] = tuple(json.loads(antennas, object_hook=_object))
+    found: Observation = json.loads(rest, object_hook=_object)
+    return attrs.evolve(found, antennas=arrays[antennas])
 
 
 def _plain(part: Any) -> dict[str, Any]:
@@ -51,7 +58,7 @@ def _compact(window: SpectralWindow, values: dict[str, Any]) -> dict[str, Any]:
 def _object(values: dict[str, Any]) -> Any:
     if (kind := _CLASSES.get(values.get("@", ""))) is None:
         return values
-    known = {name: _frozen(values[name]) for name in attrs.fields_dict(kind) if name in values}
+    known = {name: _frozen(values[name]) for name in _FIELDS[kind.__name__].intersection(values)}
     if kind is not SpectralWindow:
         return kind(**known)
     if "even" in values:
