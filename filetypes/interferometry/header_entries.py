@@ -1,6 +1,6 @@
 """The entries of `f.header` that repeat a description in brief. Users may correct them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from attrs import evolve
@@ -77,7 +77,10 @@ def amended(observations: Sequence[Observation], header: Mapping[str, Any]) -> l
     found = _with_rows(found, "antennas", header, _antenna)
     found = _with_rows(found, "sources", header, _source)
     found = _with_rows(found, "setups", header, _setup)
-    return [_with_subarrays(one, header.get("subarray_offsets") or {}) for one in found]
+    offsets = {int(number): hz for number, hz in (header.get("subarray_offsets") or {}).items()}
+    unknown = {*offsets, *[1] * bool(offsets), *(one.subarray for one in found[0].antennas)}
+    unknown -= {subarray.number for one in found for subarray in one.subarrays}
+    return [_with_subarrays(one, offsets, unknown if one is found[0] else ()) for one in found]
 
 
 def _with_keywords(observation: Observation, keywords: dict[str, Any]) -> Observation:
@@ -163,12 +166,12 @@ def _setup(one: Setup | None, earliest: Setup, row: dict[str, Any], _: Any) -> S
     return evolve(one, windows=windows) if one else Setup(row["number"], windows)
 
 
-def _with_subarrays(observation: Observation, offsets: Mapping[str, float]) -> Observation:
-    known = {one.number: one for one in observation.subarrays}
-    numbers = {*(one.subarray for one in observation.antennas), *map(int, offsets)}
-    known = {n: Subarray(n, frame="") for n in numbers | ({1} if offsets else set())} | known
+def _with_subarrays(
+    observation: Observation, offsets: Mapping[int, float], added: Collection[int]
+) -> Observation:
+    listed = *observation.subarrays, *(Subarray(number, frame="") for number in sorted(added))
     subarrays = (
-        evolve(one, frequency_offset=offsets.get(str(number), one.frequency_offset))
-        for number, one in sorted(known.items())
+        evolve(one, frequency_offset=offsets.get(one.number, one.frequency_offset))
+        for one in listed
     )
     return evolve(observation, subarrays=tuple(subarrays))

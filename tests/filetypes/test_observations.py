@@ -134,6 +134,14 @@ def test_subarrays_of_other_frequencies_are_refused(tmp_path):
         converted(*nights)
 
 
+def test_a_subarray_that_comes_with_a_later_night_keeps_its_table(tmp_path):
+    tables, more = [stations(), stations(EXTVER=2, FREQ=2e9)], {"BASELINE": 258.01}
+    path = converted(night(tmp_path / "a"), night(tmp_path / "b", 1, tables, more=more))
+    with pytest.warns(elfs.ELFSWarning, match="frequencies differ"):
+        cards = hdus_of(exported(path))["AIPS AN", 2].header
+    assert (cards["FRAME"], cards["FREQ"]) == ("ITRF", 2e9)
+
+
 def test_only_what_the_nights_share_is_said_of_them_all(tmp_path):
     path = converted(
         *(night(tmp_path / name, n, OBSERVER=name, INSTRUME="DiFX") for n, name in enumerate("ab"))
@@ -187,6 +195,7 @@ def test_what_an_undescribed_file_merged_is_parted_again(undescribed):
     assert sorted(first_positions(out)[6:9, 0]) == sorted([PADS[1, 0], *[PADS[2, 0] + 50] * 2])
     flagged, antennas = out["AIPS FG"].data["ANTS"][0, 0], out["AIPS AN"].data
     assert antennas["STABXYZ"][antennas["NOSTA"] == flagged, 0] == PADS[2, 0] + 50
+    np.testing.assert_allclose(out["AIPS FG"].data["TIME RANGE"], [[1.9, 2.1]], atol=1e-5)
     assert right_ascensions(hdus_of(exported(path, time=(1, 1.5)))) == [30] * 3
     assert right_ascensions(hdus_of(exported(path, time=(1.5, 3)))) == [54] * 6
     with pytest.warns(elfs.ELFSWarning, match="one number to sources or antennas that differ"):

@@ -2,6 +2,8 @@
 
 import copy
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from elfs.records.sources.distribution import count_values
 from elfs.support.ndarrays import Array
 from filetypes.interferometry.baselines import first_antenna, second_antenna
 from filetypes.interferometry.observation import merging, trimming
-from filetypes.interferometry.observation.description import Observation
+from filetypes.interferometry.observation.description import Numbers, Observation
 from filetypes.interferometry.observation.renumbering import Renumbering, rebased
 from filetypes.interferometry.observation.sky import calendar_time
 from filetypes.interferometry.observation.trimming import Samples, Usage
@@ -39,11 +41,11 @@ class Excerpt:
         usage, touched = self._survey()
         self.polarizations = usage.polarizations
         everyone = [trimming.trimmed(one, self.samples) for one in self._stored]
-        parts = {at: trimming.narrowed(everyone[at], usage) for at in sorted(touched)}
+        parts = {at: trimming.narrowed(everyone[at], usage, touched[at]) for at in sorted(touched)}
         self._apart = self._kept_apart(parts)
         parts |= {at: numbers.of(parts[at]) for at, numbers in self._apart.items()}
         whole = trimming.completed(merging.merged(list(parts.values())), usage, everyone)
-        self._days = math.floor(usage.span[0])
+        self._days = math.floor(min(touched.values())[0])
         midnight = whole.reference_jd + self._days
         calendar_time(midnight, 0)  # An impossible date shows before any work is done.
         self.observation = rebased(whole, midnight)
@@ -69,14 +71,11 @@ class Excerpt:
             _renumbered(records, numbers)
         records["time"] -= self._days
 
-    def _survey(self) -> tuple[Usage, set[int]]:
+    def _survey(self) -> tuple[Usage, dict[int, Numbers]]:
+        """What the records use, and their first and last time in each observation."""
         numbers: dict[str, set[int]] = {"pol": set(), "source": set(), "freqsel": set()}
-        antennas, touched, first, last = (
-            set(),
-            {0} if len(self._stored) == 1 else set(),
-            np.inf,
-            -np.inf,
-        )
+        antennas: set[tuple[int, int]] = set()
+        spans: dict[int, Numbers] = {}
         for batch in copy.copy(self.window).columns(*numbers, "subarray", "baseline", "time"):
             self.count += len(batch)
             for name, used in numbers.items():
@@ -85,14 +84,18 @@ class Excerpt:
                 baselines = count_values(batch["baseline"][batch["subarray"] == subarray])[0]
                 ends = np.union1d(first_antenna(baselines), second_antenna(baselines))
                 antennas |= {(subarray, number) for number in ends.tolist()}
-            times = batch["time"][np.isfinite(batch["time"])]
-            first, last = times.min(initial=first), times.max(initial=last)
+            owned: Mapping[int, Any] = {0: slice(None)}
             if len(self._stored) > 1:
-                touched |= merging.owners(self._stored, batch["time"], batch["source"]).keys()
+                owned = merging.owners(self._stored, batch["time"], batch["source"])
+            for at, own in owned.items():
+                first, last = spans.get(at, (np.inf, -np.inf))
+                times = batch["time"][own]
+                times = times[np.isfinite(times)]
+                spans[at] = float(times.min(initial=first)), float(times.max(initial=last))
         if not self.count:
-            return _everything(self._stored[0]), {0}
-        span = (float(first), float(last)) if first <= last else (0.0, 0.0)
-        return Usage(numbers["pol"], numbers["source"], numbers["freqsel"], antennas, span), touched
+            return _everything(self._stored[0]), {0: (0.0, 0.0)}
+        spans = {at: span if span[0] <= span[1] else (0.0, 0.0) for at, span in spans.items()}
+        return Usage(numbers["pol"], numbers["source"], numbers["freqsel"], antennas), spans
 
     def _kept_apart(self, parts: dict[int, Observation]) -> dict[int, Renumbering]:
         pairs = zip(parts, merging.kept_apart(list(parts.values())), strict=True)
@@ -100,7 +103,7 @@ class Excerpt:
         if apart and merging.overlap(list(parts.values())):
             warn(
                 f"{self.file.path} gives one number to sources or antennas that differ, in "
-                "observations of one day; the earliest's positions are written, so convert anew"
+                "observations of one day; the first's positions are written, so convert anew"
             )
             return {}
         return apart
@@ -113,7 +116,6 @@ def _everything(observation: Observation) -> Usage:
         {source.number for source in observation.sources} or {1},
         {setup.number for setup in observation.setups},
         {antenna.place for antenna in observation.antennas} or {(1, 1)},
-        (0.0, 0.0),
     )
 
 

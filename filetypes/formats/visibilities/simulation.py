@@ -177,5 +177,4 @@ class _Array:
                 Target(n, one.name, position=(one.ra, one.dec)) for n, one in enumerate(_FIELDS, 1)
             ),
             setups=(Setup(1, (SpectralWindow.even(_FREQUENCY, _CHANNEL_WIDTH, self._channels),)),),
-            keywords={"INSTRUME": "VLA"},
         )

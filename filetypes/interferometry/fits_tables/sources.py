@@ -1,5 +1,6 @@
 """Sources, from `AIPS SU`, from FITS-IDI's SOURCE, or from the header alone."""
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 
 from attrs import evolve
@@ -126,9 +127,12 @@ def _rows(hdu: HDU, cards: Cards, bands: int) -> Iterator[Target]:
 
 def _spectra(hdu: HDU, bands: int) -> Iterator[Spectrum]:
     def stated(title: str) -> list[Numbers]:
-        """Some writers give one value for all the bands."""
+        """Some writers give one value for all the bands, or NaN for none."""
         rows = zip(cells(hdu, title, bands), cells(hdu, title), strict=True)
-        return [each or one * bands if any(each or one) else () for each, one in rows]
+        known = (
+            [n if math.isfinite(n) else 0.0 for n in each or one * bands] for each, one in rows
+        )
+        return [tuple(one) if any(one) else () for one in known]
 
     stokes = [stated(title) for title in _FLUXES]
     velocities = stated("SYSVEL" if "SYSVEL" in hdu.columns else "LSRVEL")

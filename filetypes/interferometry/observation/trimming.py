@@ -9,6 +9,7 @@ from attrs import evolve
 from elfs.support.ndarrays import Array
 from filetypes.interferometry.observation.description import (
     Antenna,
+    Numbers,
     Observation,
     Setup,
     Shift,
@@ -50,14 +51,13 @@ class Samples(NamedTuple):
 
 
 class Usage(NamedTuple):
-    """The numbers and times that some records have."""
+    """The numbers that some records have."""
 
     polarizations: set[int]
     sources: set[int]
     setups: set[int]
     antennas: set[tuple[int, int]]
     """By subarray and number."""
-    span: tuple[float, float]
 
 
 def trimmed(observation: Observation, samples: Samples) -> Observation:
@@ -98,14 +98,12 @@ def trimmed(observation: Observation, samples: Samples) -> Observation:
     )
 
 
-def narrowed(observation: Observation, usage: Usage) -> Observation:
+def narrowed(observation: Observation, usage: Usage, span: Numbers) -> Observation:
     """With only the sources, setups and times in use. A subarray in use keeps all its antennas."""
     subarrays = {subarray for subarray, _ in usage.antennas}
-    first, last = observation.span or usage.span
-    start, stop = max(first, usage.span[0]), min(last, usage.span[1])
     observation = evolve(
         observation,
-        span=(start, stop) if start <= stop else usage.span,
+        span=span,
         subarrays=tuple(one for one in observation.subarrays if one.number in subarrays),
         antennas=tuple(one for one in observation.antennas if one.subarray in subarrays),
         sources=tuple(one for one in observation.sources if one.number in usage.sources),

@@ -21,12 +21,13 @@ def flags(*commands, version=1):
     return with_cards(table("AIPS FG", columns, [("EXTVER", version)]), 0, TFORM8="4X")
 
 
-def gains(kind="CL", version=1, values=2, keywords=(), time=0.25):
+def gains(kind="CL", version=1, values=2, keywords=(), time=0.25, delay=1e-9):
     """For three antennas on each of two sources. Each value is its own index."""
     ones = np.ones(6, "i4")
     columns = {"TIME": time * ones, "SOURCE ID": np.int32([1, 1, 1, 2, 2, 2])}
     columns |= {"ANTENNA NO.": np.int32([1, 2, 3] * 2), "SUBARRAY": ones, "FREQ ID": ones}
     columns |= {"GEODELAY": np.ones((6, 2)), "REFANT 1": np.full((6, 2), 3, "i4")}
+    columns["DELAY 1"] = np.full((6, 2), delay, "f4")
     columns["REAL1"] = np.arange(6 * values, dtype="f4").reshape(6, values)
     cards = [("EXTVER", version), ("NO_IF", 2), ("NO_ANT", 3), ("NO_POL", 2), *keywords]
     return table(f"AIPS {kind}", columns, cards)
@@ -122,6 +123,12 @@ def test_calibration_follows_the_numbers_and_the_ifs(tmp_path):
     )
     # Delays turn the phase about the reference channel, which therefore stays where it was.
     assert (out[0].header["CRVAL4"], out[0].header["CRPIX4"]) == (1.5e9, -4)
+
+
+def test_the_reference_moves_into_the_band_if_no_delay_holds_it(tmp_path):
+    out = hdus_of(exported(converted(observed(tmp_path / "a", gains(delay=0))), channel=6))
+    assert (out[0].header["CRVAL4"], out["AIPS AN"].header["FREQ"]) == (1406e6, 1406e6)
+    assert len(out["AIPS CL"].data) == 6
 
 
 def test_the_tables_of_several_nights_are_joined_or_named(tmp_path):

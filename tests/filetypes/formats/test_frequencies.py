@@ -51,7 +51,7 @@ def test_phase_cal_tones_tell_on_which_side_a_lower_band_lies(tmp_path, tones, f
 
 
 def test_each_source_has_its_offsets(tmp_path):
-    sources = catalogue(["A", "B", "UNUSED"], 2, FREQOFF=[[0, 0], [3e6, -2e6], [9e6, 9e6]])
+    sources = catalogue(["A", "B", "UNUSED"], 2, FREQOFF=[[0, np.nan], [3e6, -2e6], [9e6, 9e6]])
     path = converted(
         night(tmp_path / "a", 0, [stations(), sources], ifs=2, more={"SOURCE": [1, 1, 1, 2, 2, 2]})
     )

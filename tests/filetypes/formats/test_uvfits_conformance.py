@@ -263,6 +263,12 @@ def test_rows_that_name_no_source_are_of_the_headers_object(tmp_path, name, ra, 
     assert (out["AIPS SU"].data["CALCODE"][0] if "AIPS SU" in out else None) == code
 
 
+def test_the_stokes_axis_has_no_gaps_and_the_instrument_a_name(tmp_path):
+    out = hdus_of(exported(converted(night(tmp_path / "a", pols=4)), pol=["RR", "RL"]))[0]
+    assert [out.header[key] for key in ("NAXIS3", "CDELT3", "INSTRUME")] == [3, -1, "VLBA"]
+    assert out.data.data[0, 0, 0, 0, 0, :, 2].tolist() == [3, 0, 9]
+
+
 def test_numbers_count_from_1(tmp_path):
     tables = [stations(numbers=(0, 1, 2)), catalogue(["A"], **{"ID. NO.": [0]})]
     more = {"BASELINE": [1, 2, 258] * 2, "SOURCE": 0}

@@ -66,7 +66,14 @@ class CarriedTables:
     @property
     def has_delays(self) -> bool:
         """Whether phases in them are tied to the reference channel."""
-        return any(group[0].kind in ("CL", "SN") for group in self._groups)
+        timed = (table for group in self._groups for table in group if table.kind in ("CL", "SN"))
+        return any(
+            rows[title].any()
+            for table in timed
+            for rows in table.batches()
+            for title in rows.dtype.names or ()
+            if re.match("(MB)?DELAY", title)
+        )
 
     def write(self, stream: BinaryIO) -> None:
         """Streams each."""
@@ -103,7 +110,9 @@ class _Table:
         self.hdu, self._context, name = hdu, context, hdu.name.upper()
         self.kind = _FROM_IDI.get(name) or name.removeprefix("AIPS ")
         self.version = int(hdu.optional("EXTVER") or 1)
-        if hdu.text("XTENSION") == "TABLE" or not (name in _FROM_IDI or name.startswith("AIPS ")):
+        if hdu.text("XTENSION") == "TABLE" or not (
+            name in _FROM_IDI or re.fullmatch("AIPS (?!UV)..", name)
+        ):
             raise Misfit
         columns = read_columns(hdu)
         self._columns = {plain_title(column.name): column for column in columns}
@@ -169,8 +178,9 @@ class _Table:
             return True
         bands, channels = samples.shape
         # AIPS takes a table's first polarization to be the data's first.
-        if hdu.optional("NO_POL") == 2 and polarizations[0] in _LATER_HANDS:
-            return polarizations[0] == observation.polarizations[0]
+        is_first_dropped = polarizations[0] in {*_LATER_HANDS} - {*observation.polarizations[:1]}
+        if hdu.optional("NO_POL") == 2 and is_first_dropped:
+            return False
         if (hdu.optional("NO_IF") or hdu.optional("NO_BAND") or bands) != bands:
             return False
         if self.kind in _BY_IF or samples.has_all_channels:

@@ -52,7 +52,7 @@ def spacings(observation: Observation) -> list[list[float]]:
 
 
 def conformed(observation: Observation, has_delays: bool) -> Observation:
-    """`has_delays` says that calibration goes with it, which ties down the reference channel."""
+    """`has_delays` says that delays go with it. Like velocities, they tie the reference channel."""
     observation = _with_general_sources(folded(observation))
     spectra = (one for source in observation.sources for one in source.spectra)
     reference = observation.reference_channel
@@ -63,7 +63,10 @@ def conformed(observation: Observation, has_delays: bool) -> Observation:
         and reference % 2**-8 == 0
         and len(np.unique(spacings(observation))) == 1
     )
-    if is_harmless or has_delays or any(one.velocities for one in spectra):
+    line = observation.setups[0].windows[0].velocity
+    has_rest = bool(line and line.rest_frequency)
+    has_velocities = any(one.velocities and (one.rest_frequencies or has_rest) for one in spectra)
+    if is_harmless or has_delays or has_velocities:
         return observation
     return evolve(observation, reference_channel=0.0, stated_offset=0.0)
 

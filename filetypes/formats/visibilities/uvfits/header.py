@@ -30,11 +30,9 @@ class Stokes(NamedTuple):
 
     @classmethod
     def covering(cls, codes: Collection[int]) -> "Stokes":
-        """The shortest that has these."""
-        ordered = sorted(codes, key=abs)
-        step = int(np.gcd.reduce(np.diff(ordered)) or 1) * (1 if ordered[-1] > 0 else -1)
-        first = min(codes) if step > 0 else max(codes)
-        return cls(first, step, (max(codes) - min(codes)) // abs(step) + 1)
+        """The shortest without gaps, as AIPS and ehtim take no notice of the step."""
+        first, step = (min(codes), 1) if max(codes, key=abs) > 0 else (max(codes), -1)
+        return cls(first, step, max(codes) - min(codes) + 1)
 
     @property
     def codes(self) -> list[int]:
@@ -103,6 +101,7 @@ def date_of(observation: Observation) -> str:
 def _identity(observation: Observation) -> dict[str, Any]:
     source, *others = observation.sources
     cards = {"OBJECT": "MULTI" if others else source.name, "TELESCOP": observation.telescope}
+    cards["INSTRUME"] = str(observation.keywords.get("INSTRUME", observation.telescope))
     cards |= {"DATE-OBS": date_of(observation), "BSCALE": 1.0, "BZERO": 0.0}  # type: ignore[dict-item]
     return cards | ({"BUNIT": observation.unit} if observation.unit else {})
 
