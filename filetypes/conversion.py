@@ -232,7 +232,8 @@ def _on_cluster(
     cluster = options.held.enter_context(connect(scheduler, opener, options.folder or "."))
     if isinstance(source, ArraySource):
         return attrs.evolve(source, cluster=cluster)
-    source.cluster = cluster
+    for number, section in enumerate(source.sections()):
+        section.cluster, section.section = cluster, number
     return source
 
 

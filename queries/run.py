@@ -13,7 +13,8 @@ What must hold:
 - Each task has its own tally, which is added to the run's under a lock.
 """
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
 from functools import partial
 from time import perf_counter
 from typing import TYPE_CHECKING, NamedTuple
@@ -31,7 +32,7 @@ from elfs.storage.pages import Tally
 from elfs.support.forks import new_lock
 from elfs.support.ndarrays import Array, scratch, subset
 from elfs.support.parallel import map_all, map_waves
-from elfs.support.resources import MIB
+from elfs.support.resources import MIB, Resources
 from queries.schedule import Stage, Task, schedule
 from queries.stats import Explanation, Stats
 
@@ -65,12 +66,12 @@ class Run:
         limit: int | None = None,
         reuse: bool = False,
         share: "Share | None" = None,
+        resources: Resources | None = None,
     ) -> None:
         """With a `share`, it reads only that, on one thread."""
         self._file, self._selection = file, selection
-        self._resources = (
-            file.resources if share is None else attrs.evolve(file.resources, threads=1)
-        )
+        resources = resources or file.resources
+        self._resources = resources if share is None else attrs.evolve(resources, threads=1)
         self._order = selection.order
         self._step = step
         self._limit = limit
@@ -153,18 +154,10 @@ class Run:
 
     def batches(self) -> Generator[Array, None, None]:
         """The records in non-empty batches, holding no more than the memory budget."""
-        skip, left = 0, self._limit
-        for stage in self._stages:
-            for batch in self._stream(stage):
-                if self._step > 1:
-                    thinned = kernels.take_rows(batch[skip :: self._step], None)
-                    batch, skip = thinned, (skip - len(batch)) % self._step
-                if left is not None:
-                    batch, left = kernels.take_rows(batch[:left], None), max(0, left - len(batch))
-                if len(batch):
-                    yield batch if self.dtype is batch.dtype else keep_fields(batch, self.dtype)
-                if left == 0:
-                    return
+        batches = (batch for stage in self._stages for batch in self._stream(stage))
+        with closing(batches):
+            for batch in thinned(batches, self._step, self._limit):
+                yield batch if self.dtype is batch.dtype else keep_fields(batch, self.dtype)
 
     def read(self) -> Array:
         """All the records. Where possible, threads read straight into the result."""
@@ -240,6 +233,20 @@ class Run:
 
     def _sorter(self) -> Sorter:
         return Sorter(self.scan.dtype, self._order, self._resources.less(self._reserved))
+
+
+def thinned(batches: Iterable[Array], step: int, left: int | None) -> Iterator[Array]:
+    """Every `step`th record, while any are `left`, in batches that are not empty."""
+    skip = 0
+    for batch in batches:
+        if step > 1:
+            batch, skip = kernels.take_rows(batch[skip::step], None), (skip - len(batch)) % step
+        if left is not None:
+            batch, left = kernels.take_rows(batch[:left], None), max(0, left - len(batch))
+        if len(batch):
+            yield batch
+        if left == 0:
+            return
 
 
 def _most(stage: Stage) -> int:

@@ -24,6 +24,7 @@ from queries.run import Run
 from queries.stats import Explanation, Stats
 
 if TYPE_CHECKING:
+    from queries.mixed import MixedRun
     from queries.pieces import Piece
 
 
@@ -69,7 +70,7 @@ class QueryWindow:
         self._limit: int | None = None
         self._depth = file.cache_policy.prefetch
         self._reuse = False
-        self._run: Run | Stats | None = None
+        self._run: Run | MixedRun | Stats | None = None
         self._cursor: Cursor | None = None
         self._is_lost = False
 
@@ -221,7 +222,7 @@ class QueryWindow:
 
     def __iter__(self) -> Iterator[Array]:
         """All the records from the start, in batches, within the file's memory budget."""
-        run = self._run = self._prepare()
+        run = self._run = self._prepare_any_shapes()
         return _stream(run, self._depth)
 
     def to_arrow(self) -> Any:
@@ -286,11 +287,12 @@ class QueryWindow:
     @property
     def stats(self) -> Stats:
         """What the last run did, or has done so far."""
-        return self._run.stats() if isinstance(self._run, Run) else self._run or Stats()
+        found = self._run or Stats()
+        return found if isinstance(found, Stats) else found.stats()
 
     def explain(self) -> Explanation:
         """What reading the window would take, found without reading any data."""
-        return self._prepare().explain()
+        return self._prepare_any_shapes().explain()
 
     def selection(self, allow_step: bool = False) -> Selection:
         """The window's conditions, for the code that changes, exports or plots its records."""
@@ -351,6 +353,16 @@ class QueryWindow:
     def _prepare(self) -> Run:
         return self._run_of(self._selection())
 
+    def _prepare_any_shapes(self) -> "Run | MixedRun":
+        selections = self.file.internals.uniform(self._selection())
+        if len(selections) == 1:
+            return self._run_of(selections[0])
+        from queries.mixed import MixedRun
+
+        return MixedRun(
+            self.file, selections, step=self._step, limit=self._limit, reuse=self._reuse
+        )
+
     def _read(self, columns: tuple[str, ...] | None) -> Array:
         started = perf_counter()
         run = self._run = self._run_of(self._frozen(columns, self._order()))
@@ -387,7 +399,7 @@ def _count_or_none(count: int | None) -> int | None:
     return None if count is None else whole_number(count, "npartitions")
 
 
-def _stream(run: Run, depth: int) -> Generator[Array, None, None]:
+def _stream(run: "Run | MixedRun", depth: int) -> Generator[Array, None, None]:
     """Holds no reference to the window, so dropping the window stops any prefetch at once."""
     batches = run.batches()
     if depth:

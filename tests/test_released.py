@@ -83,9 +83,9 @@ def test_every_built_in_type_has_a_released_file(v1):
 def test_a_newer_version_is_refused(newer_slots):
     device = MemoryDevice((RELEASED / "v1" / "plop").read_bytes())
     slot = current_slot(device)
-    newer = attrs.evolve(slot, version=2, generation=slot.generation + 1).pack() * newer_slots
+    newer = attrs.evolve(slot, version=3, generation=slot.generation + 1).pack() * newer_slots
     device.content[: len(newer)] = newer
-    with pytest.raises(elfs.FormatError, match=r"format version 2.*upgrade ELFS"):
+    with pytest.raises(elfs.FormatError, match=r"format version 3.*upgrade ELFS"):
         elfs.open(device, "r+")
 
 

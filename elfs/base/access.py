@@ -88,6 +88,10 @@ class Access(ABC):
         """A window's selection, as all that reads through the window is to see it."""
         return selection
 
+    def uniform(self, selection: Selection) -> list[Selection]:
+        """A selection in parts that `scan` takes, each of whose records come out in one shape."""
+        return [selection]
+
     @abstractmethod
     def scan(self, selection: Selection, reuse: bool) -> Scan:
         """Plan the answer to a prepared selection. With `reuse`, the pages read are cached."""

@@ -152,3 +152,18 @@ def sift_planes(
     counts = np.zeros(2, np.int64)
     _backend.sift_planes(planes.ravel(), len(planes), width, bounds, *points, *passed, counts)
     return counts.item(0), counts.item(1)
+
+
+def part_signs(data: Array, width: int, run: int) -> tuple[Array, Array]:
+    """Take the sign bits out of records of `width` float32, and say whose runs are each even."""
+    count = len(data) // (4 * width)
+    signs, is_even = np.empty(count * -(-width // 8), np.uint8), np.empty(count, bool)
+    _backend.part_signs(data, width, run, signs, is_even)
+    return signs, is_even
+
+
+def join_signs(
+    magnitudes: Array, signs: Array, pages: Array, width: int, run: int, target: Array
+) -> None:
+    """Fill pages of such records, given each one's first record, records and two lengths."""
+    _backend.join_signs(magnitudes, signs, pages, width, run, target)

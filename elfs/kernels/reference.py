@@ -155,3 +155,32 @@ def sort_rows(rows: Array, key: Array, kind: str, descending: bool, spare: Array
             order = np.roll(order, -np.count_nonzero(np.isnat(values)))
     rows[:] = rows[order]
     return bool((order[1:] < order[:-1]).any())
+
+
+def part_signs(data: Array, width: int, run: int, signs: Array, is_even: Array) -> None:
+    """Move the sign bits of records of float32 to `signs`, lowest first and in whole bytes.
+
+    A record is even if each of its runs then holds one value.
+    """
+    values = data.view(np.uint32).reshape(-1, width)
+    signs[:] = np.packbits(values >= 1 << 31, axis=1, bitorder="little").ravel()
+    values &= (1 << 31) - 1
+    runs = values.reshape(len(values), width // run, run)
+    is_even[:] = (runs == runs[..., :1]).all(axis=(1, 2))
+
+
+def join_signs(
+    magnitudes: Array, signs: Array, pages: Array, width: int, run: int, target: Array
+) -> None:
+    """The inverse, for pages that have one magnitude, one for each run, or all; and maybe signs."""
+    used = used_signs = 0
+    for start, count, size, sign_size in pages.reshape(-1, 4).tolist():
+        whole = 4 * count * width
+        if size not in (4, whole // run, whole) or sign_size not in (0, count * -(-width // 8)):
+            raise ValueError("a page has an impossible length")
+        values = magnitudes[used : used + size].view(np.uint32).repeat(whole // size)
+        if sign_size:
+            bits = signs[used_signs : used_signs + sign_size].reshape(count, -1)
+            values |= np.unpackbits(bits, 1, width, "little").ravel().astype(np.uint32) << 31
+        target[4 * start * width :][:whole] = values.view(np.uint8)
+        used, used_signs = used + size, used_signs + sign_size

@@ -1,26 +1,31 @@
 """How queries, changes and tools read a record file."""
 
-from collections.abc import Mapping
-from typing import Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from elfs.base.access import Access, Gate, Host
 from elfs.base.scan import Scan
+from elfs.errors import ArgumentError
 from elfs.records.derived import Derived, Quantity
 from elfs.records.kind import Kind
-from elfs.records.placement import Placement, checked_buckets
+from elfs.records.layout import shape_of
+from elfs.records.placement import checked_buckets
+from elfs.records.reading.joined_scan import JoinedScan
 from elfs.records.reading.page_reader import PageReader
 from elfs.records.reading.projection import Projection
 from elfs.records.reading.scan import Caching, Filter, RecordScan
-from elfs.records.store import DELETED, RecordStore
+from elfs.records.section import Section
+from elfs.records.store import DELETED, RecordStore, page_spans
 from elfs.selecting.domains import comparable, domain_of
 from elfs.selecting.intervals import Intervals
 from elfs.selecting.runs import kept_along
 from elfs.selecting.selection import Plan, Selection
 from elfs.storage.cache import CachePolicy
+from elfs.storage.pages import Tally
 from elfs.support.forks import cached_property
-from elfs.support.ndarrays import Array, names_of
+from elfs.support.ndarrays import Array, DType, names_of
 
 _NOTHING = Plan(np.empty(0, np.int64), np.empty(0, bool))
 _ONE_BUCKET = Plan(np.zeros(1, np.int64), np.ones(1, bool))
@@ -29,11 +34,6 @@ _MOST_PROJECTIONS_KEPT = 64
 
 class RecordHost(Host, Protocol):
     """What a record type supplies to reading."""
-
-    store: RecordStore
-
-    @property
-    def placement(self) -> Placement: ...
 
     @property
     def cache_policy(self) -> CachePolicy: ...
@@ -51,14 +51,20 @@ class RecordHost(Host, Protocol):
 
 
 class RecordAccess(Access):
-    """Selections are refined only as they are scanned, as a test in one cannot be pickled."""
+    """That of one section. The first's is the file's, and takes selections on any.
+
+    Selections are refined only as they are scanned, as a test in one cannot be pickled.
+    """
 
     _file: RecordHost
 
-    def __init__(self, file: RecordHost, gate: Gate, kind: Kind) -> None:
-        layout = file.store.layout
+    def __init__(
+        self, file: RecordHost, gate: Gate, kind: Kind, sections: Sequence[Section]
+    ) -> None:
+        self.section, layout = sections[0], sections[0].store.layout
         super().__init__(file, gate, layout.dtype)
-        self.kind, self.store, names = kind, file.store, names_of(layout.dtype)
+        self._others: list[Any] = [type(self)(file, gate, kind, [one]) for one in sections[1:]]
+        self.kind, self.store, names = kind, self.section.store, names_of(layout.dtype)
         self.rules = file.derived_fields
         """All the type's rules for derived fields."""
         self.derived = {
@@ -68,18 +74,39 @@ class RecordAccess(Access):
         }
         """The rules that hold in this file, whose fields are therefore not stored."""
         self.listed = {
-            rule.source: file.container.table(f"values of {rule.source}", layout.dtype[rule.source])
+            rule.source: self.section.container.table(
+                f"values of {rule.source}", layout.dtype[rule.source]
+            )
             for rule in file.derived_fields.values()
             if rule.source in names
         }
         """The distinct values of each field that others are derived from."""
         self._projections: dict[object, Projection] = {}
 
+    @property
+    def sections(self) -> list[Self]:
+        """The access of each."""
+        return [self, *self._others]
+
+    def section_for(self, selection: Selection) -> Self:
+        """The access of the one section that a selection is being refined for."""
+        return self.sections[selection.sections[0]] if self._others and selection.sections else self
+
+    def _field_dimensions(self) -> list[tuple[str, tuple[str, ...]]]:
+        """A type may name those of fields that only some files have, in the first one's shape."""
+        shapes = {name: self.record_dtype[name].shape for name in names_of(self.record_dtype)}
+        models: dict[tuple[str, ...], tuple[int, ...]] = {}
+        return [
+            (name, own)
+            for name, own in self._file.field_dimensions.items()
+            if name in shapes and models.setdefault(own, shapes[name]) == shapes[name]
+        ]
+
     @cached_property
     def dimensions(self) -> Mapping[str, int]:
         return {
             dimension: length
-            for field, dimensions in self._file.field_dimensions.items()
+            for field, dimensions in self._field_dimensions()
             for dimension, length in zip(dimensions, self.record_dtype[field].shape, strict=True)
         }
 
@@ -89,8 +116,11 @@ class RecordAccess(Access):
         return self._file.nulls
 
     def refined(self, selection: Selection) -> Selection:
-        """A selection in terms of stored fields and dimensions."""
-        return self._file.refine(selection)
+        """A selection in terms of this section's stored fields and dimensions."""
+        is_alone = not self._others and not self.section.number
+        return self._file.refine(
+            selection if is_alone else selection._replace(sections=(self.section.number,))
+        )
 
     def on_stored_fields(self, selection: Selection) -> Selection:
         """Restate conditions on derived fields, and keep nulls out of all conditions."""
@@ -132,15 +162,15 @@ class RecordAccess(Access):
         indices = {name: self.kept_indices(name, selection) for name in self.dimensions}
         return {
             field: [indices[dimension] for dimension in dimensions]
-            for field, dimensions in self._file.field_dimensions.items()
+            for field, dimensions in self._field_dimensions()
         }
 
     def deleted_store(self) -> RecordStore | None:
         """Where deleted records wait, if any record has been deleted."""
-        if DELETED not in self.container.state:
+        if DELETED not in self.section.container.state:
             return None
         with self.container.decoding("its catalog"):
-            return RecordStore(self.container, self.gate.cache, DELETED)
+            return RecordStore(self.section.container, self.gate.cache, DELETED)
 
     def page_reader(self, store: RecordStore | None = None) -> PageReader:
         """A reader of whole pages, of the live records unless another store is given."""
@@ -149,7 +179,56 @@ class RecordAccess(Access):
     def scan(self, selection: Selection, reuse: bool) -> Scan:
         with self.gate.lock:
             self.gate.settle()
-            return self.scan_store(self.store, self._file.refine(selection), reuse)[0]
+            if not self._others:
+                return self.scan_store(self.store, self.refined(selection), reuse)[0]
+            alike, *others = self._by_shape(selection, reuse)
+            if others:
+                raise self.several_shapes([list(own) for own in (alike, *others)])
+            return JoinedScan(list(alike.values())) if len(alike) > 1 else alike.popitem()[1]
+
+    def uniform(self, selection: Selection) -> list[Selection]:
+        if not self._others:
+            return [selection]
+        with self.gate.lock:
+            self.gate.settle()
+            return [
+                selection._replace(sections=tuple(own)) for own in self._by_shape(selection, False)
+            ]
+
+    def several_shapes(self, sections: list[list[int]]) -> ArgumentError:
+        """The error for a window whose records come out in a shape for each list of sections."""
+        shapes = dict.fromkeys(
+            str(
+                dict(self.sections[own[0]].dimensions)
+                or shape_of(self.sections[own[0]].record_dtype)
+            )
+            for own in sections
+        )
+        return ArgumentError(
+            f"the window's records have several shapes: {', '.join(shapes)}; "
+            "narrow it to one, choose scalar columns, or iterate over it"
+        )
+
+    def has_match(self, scan: Scan) -> bool:
+        """Whether a scan finds any record. This reads keys up to the first."""
+        spans = page_spans(scan.before, self.resources.batch_bytes // max(1, scan.record_bytes))
+        return any(scan.count(span, Tally()) for span in spans)
+
+    def _by_shape(self, selection: Selection, reuse: bool) -> list[dict[int, Scan]]:
+        """The scans of the sections by number, with those together whose records come out alike."""
+        numbers = selection.sections or range(len(self.sections))
+        own = (self.sections[number] for number in numbers)
+        scans = {
+            n: one.scan_store(one.store, one.refined(selection), reuse)[0]
+            for n, one in zip(numbers, own, strict=True)
+        }
+        found = {number: scan for number, scan in scans.items() if scan.before[-1]}
+        if len({scan.dtype for scan in found.values()}) > 1:
+            found = {number: scan for number, scan in found.items() if self.has_match(scan)}
+        shapes: dict[DType, dict[int, Scan]] = {}
+        for number, scan in (found or {numbers[0]: scans[numbers[0]]}).items():
+            shapes.setdefault(scan.dtype, {})[number] = scan
+        return list(shapes.values())
 
     def scan_store(
         self, store: RecordStore, selection: Selection, reuse: bool = False
@@ -167,7 +246,7 @@ class RecordAccess(Access):
                 possible = possible and bool(allowed.pairs)
         plan = _NOTHING
         if possible and store is self.store:
-            plan = (placement := self._file.placement).plan(selection)
+            plan = (placement := self.section.placement).plan(selection)
             checked_buckets(placement, getattr(plan, "units", None), "plan")
         elif possible:
             plan = _ONE_BUCKET

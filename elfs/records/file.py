@@ -14,18 +14,20 @@ from elfs.errors import ArgumentError
 from elfs.records.access import RecordAccess
 from elfs.records.derived import Derived
 from elfs.records.kind import Kind
-from elfs.records.placement import Placement, checked_placement
+from elfs.records.placement import Placement
+from elfs.records.section import Section
 from elfs.records.sources.base import Source
-from elfs.records.store import RecordStore
 from elfs.selecting.domains import is_ordered
 from elfs.selecting.keys import Key
 from elfs.selecting.selection import Selection
 from elfs.storage.container import Container
+from elfs.storage.sections import add_section, count_sections, section_of
 from elfs.support.ndarrays import Array, DType, names_of
 from elfs.support.resources import DEFAULT_MEMORY, Progress, Resources, Size
 
 if TYPE_CHECKING:
     from elfs.base.formats import Window
+    from elfs.records.changing.all_changes import AllChanges
     from elfs.records.changing.changes import Changes
     from elfs.records.loading.creation import Recipe
     from elfs.storage.writer import ContainerWriter
@@ -52,24 +54,31 @@ class RecordFile(File):
     field_dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """Names for the dimensions of array fields, by which a window can trim them."""
 
+    _field_encodings: ClassVar[Mapping[str, str]] = {}
+    """For fields that new files are to store in fewer bytes, the name of an `Encoding`."""
+
     _unlisted: ClassVar[tuple[str, ...]] = ("placement", "store")
 
     def __init__(self, container: Container, resources: Resources) -> None:
         super().__init__(container, resources)
-        self.store = RecordStore(container, self._cache)
-        self._placement: Placement | None = None
-        self._changes: Changes | None = None
+        self._sections = [self._section(number) for number in range(count_sections(container))]
+        self.store = self._sections[0].store
+        self._changes: dict[int, Changes] = {}
+        """Those of each section that has been edited."""
         self.dtype = self.internals.record_dtype
         self.axes = tuple(container.state["axes"])
 
     @kept_internals
     def internals(self) -> RecordAccess:
-        return RecordAccess(self, self._reading_gate(), self._record_kind())
+        return RecordAccess(self, self._reading_gate(), self._record_kind(), self._sections)
+
+    def _section(self, number: int) -> Section:
+        return Section(self.container, number, self._cache, self._record_kind().placement_type)
 
     @classmethod
     def _record_kind(cls) -> Kind:
         placement_type = getattr(cls, "placement_type", None)
-        declared = cls.default_axes, cls.aliases, cls.derived_fields
+        declared = cls.default_axes, cls.aliases, cls.derived_fields, cls._field_encodings
         return Kind(cls.type_name, placement_type, *declared, cls._check_header)
 
     @classmethod
@@ -126,11 +135,11 @@ class RecordFile(File):
 
     def add_record(self, record: Any = None, /, **fields: Any) -> None:
         """Add one record: a tuple in the order of the fields, a dictionary, or keywords."""
-        self._edit().add_one(record, fields)
+        self._edit_all().add_one(record, fields)
 
     def add_records(self, records: Array | Iterable[Array]) -> None:
         """Add a structured array or an iterable of them, with fields matched by name."""
-        self._edit().add(records)
+        self._edit_all().add(records)
 
     def update(self, window: "Window", /, **fields: Any) -> int:
         """Set fields of the window's records, and return how many records there were.
@@ -138,15 +147,15 @@ class RecordFile(File):
         Each is given a value, or a function that takes a batch of the records as they were and
         returns the new values. Of trimmed arrays, only the kept elements change.
         """
-        return self._edit().update(window, fields)
+        return self._edit_all().update(window, fields)
 
     def delete(self, window: "Window") -> int:
         """Hide the window's records until `restore` or `compact`; return how many there were."""
-        return self._edit().delete(window)
+        return self._edit_all().delete(window)
 
     def restore(self, window: "Window") -> int:
         """Bring back the deleted records that the window selects; return how many there were."""
-        return self._edit().restore(window)
+        return self._edit_all().restore(window)
 
     def compact(
         self,
@@ -168,45 +177,66 @@ class RecordFile(File):
             recipe = Recipe(axes, self.header, page_size, self.resources, progress)
             self._replace_with(partial(compacted, self.internals, recipe))
 
-    def _edit(self) -> "Changes":
+    def _edit_all(self) -> "AllChanges":
+        from elfs.records.changing.all_changes import AllChanges
+
+        with self._lock:
+            self.writer()
+            return AllChanges(
+                [self._edit(number) for number in range(len(self._sections))], self._add_section
+            )
+
+    def _edit(self, number: int) -> "Changes":
         from elfs.records.changing.changes import Changes
         from elfs.records.changing.editor import Editor
 
-        with self._lock:
+        if number not in self._changes:
+            access, writer = self.internals.sections[number], section_of(self.writer(), number)
+            editor = Editor(access, writer, access.section.placement, self.split_policy)
+            run = partial(Handle.run_change, weakref.proxy(self))
+            self._changes[number] = Changes(access, editor, run)
+        return self._changes[number]
+
+    def _add_section(self, source: Source, progress: Progress) -> None:
+        """Store records of a shape that the file does not have yet."""
+        from elfs.records.loading.creation import load_section
+
+        def store() -> None:
             writer = self.writer()
-            if self._changes is None:
-                editor = Editor(self.internals, writer, self.placement, self.split_policy)
-                run = partial(Handle.run_change, weakref.proxy(self))
-                self._changes = Changes(self.internals, editor, run)
-            return self._changes
+            load_section(
+                add_section(writer),
+                self._record_kind(),
+                source,
+                self.resources,
+                (writer.state.get("chosen_page_size"), progress),
+            )
+            self._sections = [*self._sections, self._section(len(self._sections))]
+            self._forget_cached()
+
+        self.run_change(store)
 
     def _settle_changes(self) -> None:
-        if self._changes:
-            self._changes.place_pending()
+        for changes in self._changes.values():
+            changes.place_pending()
 
     def _save_changes(self, writer: "ContainerWriter") -> None:
-        if self._changes:
-            self._settle_changes()
-            self.placement.save(writer)
+        self._settle_changes()
+        for number in self._changes:
+            self._sections[number].placement.save(section_of(writer, number))
 
     def _end_scans(self) -> None:
         super()._end_scans()
-        self.store.version += 1
+        for section in self._sections:
+            section.store.version += 1
 
     @property
     def placement(self) -> Placement:
-        """How records are assigned to buckets."""
-        if self._placement is None:
-            with self.container.decoding("its partition"):
-                placement = self.placement_type.load(self.container, self.dtype)
-            checked_placement(placement, self.placement_type, "load")
-            if placement.bucket_count != len(self.store.buckets):
-                raise self.container.damaged("its partition does not match its buckets")
-            self._placement = placement
-        return self._placement
+        """How records are assigned to buckets, in the first section."""
+        return self._sections[0].placement
 
     def __len__(self) -> int:
-        return len(self.store) + (self._changes.pending if self._changes else 0)
+        pending = sum(changes.pending for changes in self._changes.values())
+        return sum(len(section.store) for section in self._sections) + pending
 
     def summary(self) -> str:
         return f"{len(self):,} records by {', '.join(self.axes)}"
@@ -218,13 +248,14 @@ class RecordFile(File):
 
     def refine(self, selection: Selection) -> Selection:
         """Restate conditions on keys that are neither fields nor dimensions in terms of those."""
-        return self.internals.on_stored_fields(selection)
+        return self.internals.section_for(selection).on_stored_fields(selection)
 
     def _find_data_damage(self) -> Iterator[str]:
         size = 2 * self.resources.batch_bytes
-        yield from self.store.find_damage(size)
-        if (deleted := self.internals.deleted_store()) is not None:
-            yield from deleted.find_damage(size)
+        for access in self.internals.sections:
+            yield from access.store.find_damage(size)
+            if (deleted := access.deleted_store()) is not None:
+                yield from deleted.find_damage(size)
 
     def report_stats(self) -> dict[str, Any]:
         """The figures of the ELFS paper's Table 1, with sizes in bytes."""
@@ -234,5 +265,14 @@ class RecordFile(File):
             with self.container.decoding("its partition"):
                 own = self.placement.report_stats()
             stats = self.store.report_stats(own["primary_pages"]) | own
-            stats["deleted_records"] = len(self.internals.deleted_store() or ())
+            sections = self.internals.sections
+            stats["deleted_records"] = sum(len(one.deleted_store() or ()) for one in sections)
+            if len(sections) > 1:  # The other figures are those of the first.
+                required = sum(one.store.stored_bytes() for one in sections)
+                stats |= {
+                    "records": len(self),
+                    "shapes": len(sections),
+                    "storage_required": required,
+                }
+                stats["storage_utilization"] = required / stats["storage_used"]
             return stats | {"conversion_seconds": self.container.state.get("conversion_seconds")}

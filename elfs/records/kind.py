@@ -9,11 +9,12 @@ from elfs.support.ndarrays import DType
 
 
 class Kind(NamedTuple):
-    """The attributes of a `RecordFile` class that have these names."""
+    """The attributes of a `RecordFile` class that have these names, but for an underscore."""
 
     type_name: str
     placement_type: type[Placement] | None
     default_axes: tuple[str, ...]
     aliases: Mapping[str, str]
     derived_fields: Mapping[str, Derived]
+    field_encodings: Mapping[str, str]
     check_header: Callable[[Mapping[str, Any], DType], None]

@@ -9,6 +9,7 @@ import numpy as np
 
 from elfs.errors import ArgumentError
 from elfs.kernels.fields import join_pieces
+from elfs.records.encodings import ENCODINGS, Encoding
 from elfs.support.forks import cached_property
 from elfs.support.limits import LARGEST_RECORD, MOST_DIMENSIONS, MOST_FIELDS
 from elfs.support.ndarrays import Array, DType, names_of, offset_of
@@ -29,6 +30,14 @@ class Part(NamedTuple):
 
 Group = tuple[Part, ...]
 """Parts that are stored side by side, record after record."""
+
+
+Shape = tuple[tuple[int, ...], ...]
+
+
+def shape_of(dtype: DType) -> Shape:
+    """What tells sections apart: the shapes of the fields that are arrays, by name."""
+    return tuple(dtype[name].shape for name in sorted(names_of(dtype)) if dtype[name].shape)
 
 
 def storable(dtype: DType) -> DType:
@@ -75,6 +84,9 @@ class Layout:
     constants: Mapping[str, bytes]
     """For each field whose elements are all alike in every record, one such element."""
 
+    encoded: Mapping[str, str] = attrs.Factory(dict)
+    """The name of the encoding that a field gets, in any group of its own that suits it."""
+
     @classmethod
     def choose(
         cls,
@@ -82,6 +94,7 @@ class Layout:
         axes: Sequence[str],
         constants: Mapping[str, bytes],
         derived: Collection[str],
+        encoded: Mapping[str, str] | None = None,
     ) -> Self:
         """Group the fields so that a query reads little that it did not ask for.
 
@@ -98,7 +111,8 @@ class Layout:
         for name in stored:
             if name not in shared:
                 groups += [(part,) for part in _blocks(name, dtype[name])]
-        return cls(dtype, tuple(groups), dict(constants))
+        encoded = {name: one for name, one in (encoded or {}).items() if name in names_of(dtype)}
+        return cls(dtype, tuple(groups), dict(constants), encoded)
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Self:
@@ -108,6 +122,7 @@ class Layout:
             storable(np.dtype(fields)),
             tuple(tuple(Part(*part) for part in group) for group in state["groups"]),
             {name: bytes.fromhex(value) for name, value in state["constants"].items()},
+            dict(state.get("encoded", {})),
         )
         covered = dict.fromkeys(layout.stored, 0)
         for name, start, length in (part for group in layout.groups for part in group):
@@ -116,6 +131,8 @@ class Layout:
             covered[name] += length
         sizes = [(size, layout.dtype[name].itemsize) for name, size in covered.items()]
         sizes += [(len(one), layout.dtype[n].base.itemsize) for n, one in layout.constants.items()]
+        if not set(layout.encoded.values()) <= ENCODINGS.keys():
+            raise ValueError("an encoding is unknown")
         if not all(layout.groups) or not covered or any(found != due for found, due in sizes):
             raise ValueError("the stored parts do not make up the fields")
         return layout
@@ -129,12 +146,27 @@ class Layout:
             ],
             "groups": self.groups,
             "constants": {name: value.hex() for name, value in self.constants.items()},
-        }
+        } | ({"encoded": dict(self.encoded)} if self.encoded else {})
 
     @cached_property
     def widths(self) -> list[int]:
         """The bytes that one record takes in each group."""
         return [sum(part.length for part in group) for group in self.groups]
+
+    @cached_property
+    def encodings(self) -> dict[int, Encoding]:
+        """Those of the groups that have one, by number. The keys, in the first, never do."""
+        found = {
+            number: ENCODINGS[self.encoded[name]].fitting(self.dtype[name], length)
+            for number, ((name, _, length), *others) in enumerate(self.groups)
+            if number and name in self.encoded and not others
+        }
+        return {number: encoding for number, encoding in found.items() if encoding}
+
+    @cached_property
+    def plain_width(self) -> int:
+        """The bytes that one record takes in the groups without an encoding."""
+        return sum(width for n, width in enumerate(self.widths) if n not in self.encodings)
 
     @cached_property
     def stored(self) -> dict[str, list[tuple[int, int, Part]]]:
@@ -151,7 +183,7 @@ class Layout:
         """This layout with a constant field stored after all, in new groups at the end."""
         groups = (*self.groups, *((part,) for part in _blocks(name, self.dtype[name])))
         constants = {other: value for other, value in self.constants.items() if other != name}
-        return type(self)(self.dtype, groups, constants)
+        return type(self)(self.dtype, groups, constants, self.encoded)
 
     def constant(self, name: str) -> Array:
         """A constant field's value, as an array of one element."""

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from elfs.records.groups import EncodedPages, GroupPages, group_table
 from elfs.records.layout import Layout
 from elfs.selecting.selection import Plan
 from elfs.storage.cache import PageCache
 from elfs.storage.container import Container
-from elfs.storage.pages import PageSet
 from elfs.support.ndarrays import Array, running_total, spread
 from elfs.support.parallel import map_all
 
@@ -43,7 +43,7 @@ class RecordStore:
         """Rises with every change, which ends the scans under way."""
         self.load_layout()
         if (
-            not 0 <= len(self) * sum(self.layout.widths) <= container.used()
+            not 0 <= len(self) * self.layout.plain_width <= container.used()
             or self.page_capacity < 1
         ):
             raise container.damaged("it counts more records than it has room for")
@@ -51,10 +51,16 @@ class RecordStore:
     def load_layout(self) -> None:
         """Take up the layout in `state`."""
         self.layout = Layout.from_state(self.state["layout"])
-        self.groups = [
-            PageSet(self._container, group_table(self.name, number), self._cache)
-            for number in range(len(self.layout.groups))
-        ]
+        self.groups = [self._group(*numbered) for numbered in enumerate(self.layout.widths)]
+
+    def _group(self, number: int, width: int) -> GroupPages:
+        place = self._container, group_table(self.name, number), width, self._cache
+        encoding = self.layout.encodings.get(number)
+        return EncodedPages(*place, encoding) if encoding else GroupPages(*place)
+
+    def stored_bytes(self) -> int:
+        """Those of all the pages."""
+        return len(self) * self.layout.plain_width + int(self.state.get("encoded_bytes", 0))
 
     def __len__(self) -> int:
         return int(self.state["count"])
@@ -74,8 +80,8 @@ class RecordStore:
     def load_tables(self, pages: Array, groups: Iterable[int]) -> None:
         """On a slow device, fetch side by side what these pages will need from the tables."""
         if self._container.device.least_read:
-            loads: list[Callable[[Array], Array]] = [self.counts.take]
-            loads += [self.groups[group].offsets for group in groups]
+            loads: list[Callable[[Array], object]] = [self.counts.take]
+            loads += [self.groups[group].load_tables for group in groups]
             map_all(lambda load: load(pages), loads, min(len(loads), _MOST_TABLES_AT_ONCE))
 
     def records_before(self, pages: Array) -> Array:
@@ -92,7 +98,7 @@ class RecordStore:
         for group, width in zip(self.groups, self.layout.widths, strict=True):
             for span in page_spans(before, max(self.page_capacity, batch_bytes // width)):
                 counts = np.diff(before[span.start : span.stop + 1])
-                yield from group.find_damage(pages[span], counts * width)
+                yield from group.find_damage(pages[span], counts)
 
     def report_stats(self, buckets_in_use: int) -> dict[str, Any]:
         """The figures of the ELFS paper's Table 1 that do not depend on placement."""
@@ -101,7 +107,7 @@ class RecordStore:
         pages = self.pages_of(Plan.of(np.arange(len(depths)))).units
         record_depths = int(np.dot(spread(np.ones_like(filled), filled), self.counts.take(pages)))
         record_size = sum(self.layout.widths)
-        required, used = record_size * len(self), self._container.used()
+        required, used = self.stored_bytes(), self._container.used()
         return {
             "records": len(self),
             "record_size": record_size,
@@ -125,8 +131,3 @@ def page_spans(before: Array, most: int) -> list[slice]:
     """Runs of pages of about `most` records each, given the records before each page."""
     cuts = before.searchsorted(np.arange(0, before[-1], max(1, most)))
     return [slice(*span) for span in pairwise(np.unique([*cuts, len(before) - 1]).tolist())]
-
-
-def group_table(store: str, number: int) -> str:
-    """The name of the table of pointers to one column group's pages."""
-    return f"{store} group {number}"

@@ -45,6 +45,9 @@ class Selection(NamedTuple):
     of the window than the piece.
     """
 
+    sections: tuple[int, ...] | None = None
+    """Where records differ in shape, the parts of the file to look in, or None for all."""
+
     def tested(self, fields: Sequence[str], test: Callable[[Array], Array]) -> "Selection":
         """This selection, with only the records for which `test` is true.
 

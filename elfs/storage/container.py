@@ -112,6 +112,10 @@ class Container:
             rows = np.arange(start, min(size, start + _CHUNK))
             yield self._open_table(name)[0].take(rows).tobytes()
 
+    def full_name(self, name: str) -> str:
+        """What no other table of the file is called, in any section."""
+        return name
+
     def has_table(self, name: str) -> bool:
         """Whether a table of that name is stored."""
         return name in self._tables

@@ -51,7 +51,7 @@ class PageSet:
     ) -> None:
         """The pages are on the container's device, unless another is given."""
         self._device = device or container.device
-        self._name = name
+        self._name = container.full_name(name)
         self._pointers = container.table(name, POINTER)
         self._cache = cache
 

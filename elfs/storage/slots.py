@@ -16,7 +16,7 @@ from elfs.errors import CorruptFileError, FormatError
 from elfs.kernels import checksum
 
 MAGIC = b"\x89ELFS\r\n\x1a"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SLOT_BYTES = 4096
 DATA_START = 2 * SLOT_BYTES
 
@@ -69,10 +69,10 @@ def current_slot(device: Device) -> Slot:
         fault = f"cut short at byte {size:,}, in" if size < DATA_START else "damaged in both of"
         raise CorruptFileError(f"{device.name} is {fault} its header slots")
     slot = max(intact, key=lambda slot: slot.generation)
-    if slot.version != FORMAT_VERSION:
+    if not 1 <= slot.version <= FORMAT_VERSION:
         raise FormatError(
             f"{device.name} has format version {slot.version}, "
-            f"and this release of ELFS reads version {FORMAT_VERSION}; upgrade ELFS"
+            f"and this release of ELFS reads up to version {FORMAT_VERSION}; upgrade ELFS"
         )
     if size < slot.file_size:
         raise CorruptFileError(

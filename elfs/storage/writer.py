@@ -156,9 +156,9 @@ class ContainerWriter(Container):
         self._catalog_length = np.array([len(text)])
         self._catalog_pointer = self.store(text, self._catalog_length)
         offset, checksum = self._catalog_pointer[0].tolist()
-        slot = Slot(
-            FORMAT_VERSION, self.slot.generation + 1, space.end, offset, len(text), checksum
-        )
+        # A file keeps its version while it needs no other, so that earlier releases still read it.
+        version = FORMAT_VERSION if "sections" in self.state else self.slot.version
+        slot = Slot(version, self.slot.generation + 1, space.end, offset, len(text), checksum)
         self.check_alone()
         self._write_slots((0, 1), slot, sync)
         space.begin(slot.generation + 1)

@@ -11,13 +11,16 @@ import numpy as np
 from elfs.devices import Path
 from elfs.devices.draft import Draft
 from elfs.errors import ArgumentError, CorruptFileError, DeviceError
+from elfs.records.access import RecordAccess
 from elfs.records.changing.deleting import create_store, in_whole_pages
 from elfs.records.changing.page_editor import PageEditor
 from elfs.records.file import RecordFile
 from elfs.records.loading.creation import Recipe, fill
 from elfs.records.reading.page_reader import PageReader, PageSource
+from elfs.records.sources.sectioned import SectionedSource
 from elfs.records.store import COUNT, DELETED, RecordStore, page_spans
 from elfs.storage.cache import PageCache
+from elfs.storage.sections import section_of
 from elfs.storage.table import rows_per_leaf
 from elfs.storage.writer import ContainerWriter
 from elfs.support.ndarrays import Array
@@ -45,16 +48,19 @@ def salvage(path: Path, target: Path, *, overwrite: bool = False) -> Salvage:
         header: dict[str, Any] = {}
         with _noting("the header", losses):
             header = file.header
-        reader = file.internals.page_reader()
-        source = PageSource(reader, _intact_pages(reader, losses))
+        readers = (section.page_reader() for section in file.internals.sections)
+        source = SectionedSource(
+            [PageSource(one, _intact_pages(one, losses)) for one in readers], {}, ()
+        )
         page_size = file.container.state.get("chosen_page_size")
         recipe = Recipe(file.axes, header, page_size, file.resources, None)
         writer = fill(draft, file.internals.kind, source, recipe)
         for name in file.container.attachments():
             with _noting(f"the table '{name}'", losses):
                 writer.write_blob(name, file.container.chunks(name))
-        if (deleted := file.internals.deleted_store()) is not None:
-            _copy_deleted(file, deleted, writer, losses)
+        for number, section in enumerate(file.internals.sections):
+            if (deleted := section.deleted_store()) is not None:
+                _copy_deleted(section, deleted, section_of(writer, number), losses)
         writer.commit(sync=False)
         draft.publish()
         return Salvage(len(source), len(file) - len(source), losses)
@@ -97,12 +103,12 @@ def _intact_pages(reader: PageReader, losses: list[str]) -> Array:
 
 
 def _copy_deleted(
-    file: RecordFile, deleted: RecordStore, writer: ContainerWriter, losses: list[str]
+    file: RecordAccess, deleted: RecordStore, writer: ContainerWriter, losses: list[str]
 ) -> None:
-    reader = file.internals.page_reader(deleted)
+    reader = file.page_reader(deleted)
     create_store(writer, DELETED, deleted.layout, like=deleted)
     copy = PageEditor(
-        RecordStore(writer, PageCache(0), DELETED), writer, file.internals.derived, file.resources
+        RecordStore(writer, PageCache(0), DELETED), writer, file.derived, file.resources
     )
     with in_whole_pages(copy) as add:
         for batch in reader.batches(_intact_pages(reader, losses)):

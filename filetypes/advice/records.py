@@ -93,12 +93,13 @@ def advise_on(
     fixed: type[RecordFile] | None = None,
 ) -> Advice:
     """Advice for an open source, perhaps for a type that is already `fixed`."""
+    is_visibilities, source = "convention" in source.header, max(source.sections(), key=len)
     sample = Sample(source, options)
     if not sample.keys:
         raise ArgumentError("no field can be an axis, as none is a single number, time or string")
     if not len(sample):
         return Advice("plop", sample.keys[:1], 4 * KIB, [], {}, 0)
-    model, is_visibilities = Model(sample), "convention" in source.header
+    model = Model(sample)
     with scratch_folder() as folder:
         file_type = IFPLOPFile if is_visibilities else PLOPFile
         with file_type.from_records(

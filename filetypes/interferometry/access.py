@@ -1,7 +1,7 @@
 """What a file of visibilities offers windows, plots and exports besides its records."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 
@@ -26,6 +26,9 @@ class _Described(RecordHost, Protocol):
     def header(self) -> Mapping[str, Any]: ...
 
     @property
+    def internals(self) -> "VisibilityAccess": ...
+
+    @property
     def units(self) -> Mapping[str, str]: ...
 
 
@@ -39,6 +42,8 @@ class VisibilityAccess(RecordAccess, Coordinates):
         """The description of each, in the order in which they were appended."""
         from filetypes.interferometry.kept import kept_observations
 
+        if self.section.number:
+            return self._file.internals.observations
         with self.gate.lock:
             return kept_observations(
                 self.container, self._file.header, self.record_dtype, self.path
@@ -49,6 +54,8 @@ class VisibilityAccess(RecordAccess, Coordinates):
         """The same, with a guess at the span of any that was appended without one."""
         from filetypes.interferometry.dating import dated
 
+        if self.section.number:
+            return self._file.internals.dated_observations
         return dated(self.observations, self._file.header, self._times_within)
 
     @cached_property
@@ -57,6 +64,36 @@ class VisibilityAccess(RecordAccess, Coordinates):
         from filetypes.interferometry.tunings import Tunings
 
         return Tunings(self.observations, self.record_dtype, self.path)
+
+    def baselines(self) -> Array:
+        """Those of all the sections, ascending."""
+        first, *others = (section.values_of("baseline") for section in self.sections)
+        return np.unique(np.concatenate([first, *others])) if others else first
+
+    def several_shapes(self, sections: list[list[int]]) -> ArgumentError:
+        field = self.observations[0].setup_field
+        choices = (
+            "{} ({} x {})".format(
+                ", ".join(str(n) for at in own for n in self.sections[at].tunings.setups),
+                *self.sections[own[0]].record_dtype["vis"].shape,
+            )
+            for own in sections
+        )
+        return ArgumentError(
+            f"the window's spectra differ in IFs x channels; set {field!r} "
+            f"to one of {'; '.join(choices)}, choose scalar columns, or iterate over the window"
+        )
+
+    def occupied(self, selection: Selection) -> list[Self]:
+        """The sections in which a selection finds records, or else the first."""
+        if len(self.sections) == 1:
+            return [self]
+        keys = selection._replace(columns=(), order=())
+        own = (
+            one.scan(keys._replace(sections=(one.section.number,)), False) for one in self.sections
+        )
+        found = [one for one, scan in zip(self.sections, own, strict=True) if self.has_match(scan)]
+        return found or [self]
 
     def _batches(self, selection: Selection, fields: Sequence[str]) -> Iterator[Array]:
         scan = self.scan(selection._replace(columns=tuple(fields), order=()), False)
@@ -84,7 +121,13 @@ class VisibilityAccess(RecordAccess, Coordinates):
     def coordinates(self, name: str, selection: Selection) -> Array:
         if name != "frequency":
             raise ArgumentError(f"a {self._file.type_name} has no {name} coordinate")
-        selection = self.refined(selection)
+        own, *others = self.occupied(selection)
+        if others:
+            raise self.several_shapes([[one.section.number] for one in (own, *others)])
+        return own.frequencies(own.refined(selection))
+
+    def frequencies(self, selection: Selection) -> Array:
+        """Those of a selection that is refined for this section."""
         return self.tunings.frequencies(selection, self.kept_samples(selection), self._owned)
 
     def quantities(self) -> dict[str, Quantity]:

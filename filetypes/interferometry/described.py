@@ -1,9 +1,12 @@
 """Visibility records on their way into a file, with the description of their observation."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 
 from elfs.records.sources.base import Source
+from elfs.records.sources.sectioned import SectionedSource
 from elfs.storage.writer import ContainerWriter
+from filetypes.interferometry.header_entries import entries
 from filetypes.interferometry.kept import description_name
 from filetypes.interferometry.observation import storing
 from filetypes.interferometry.observation.description import Observation
@@ -21,3 +24,11 @@ class DescribedSource(Source):
     def save_extras(self, writer: ContainerWriter, observation: int = 0) -> None:
         self.save_tables(writer, observation)
         writer.write_blob(description_name(observation), [storing.encode(self.observation)])
+
+
+class DescribedSections(DescribedSource, SectionedSource):
+    """The same, for records that may have several shapes."""
+
+    def __init__(self, observation: Observation, sections: Sequence[Source]) -> None:
+        super().__init__(sections, entries(observation), ())
+        self.observation = observation

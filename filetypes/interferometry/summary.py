@@ -19,7 +19,7 @@ def summarize(
     header: Mapping[str, Any],
     times: tuple[float, float] | None,
     baselines: Array,
-    setups: Mapping[int, Array],
+    setups: Mapping[str, Array],
 ) -> dict[str, str]:
     """The values that a user needs in order to write a window."""
     lines = {"telescope": header["telescope"], "reference jd": str(header["reference_jd"])}
@@ -38,9 +38,9 @@ def summarize(
     lines["polarizations"] = _listing(
         stokes.get(code, str(code)) for code in header["polarizations"]
     )
-    for number, grid in setups.items():
+    for label, grid in setups.items():
         band = f"{grid.min() / 1e6:,.3f} to {grid.max() / 1e6:,.3f} MHz"
-        lines[f"freqsel {number}"] = f"{len(grid)} IF x {grid.shape[1]:,} channels, {band}"
+        lines[label] = f"{len(grid)} IF x {grid.shape[1]:,} channels, {band}"
     return {topic: line for topic, line in lines.items() if line}
 
 

@@ -5,6 +5,7 @@ from itertools import product
 from math import prod
 
 import numpy as np
+from attrs import evolve
 
 from elfs.errors import ArgumentError, warn
 from elfs.selecting.intervals import Intervals
@@ -21,17 +22,24 @@ _Found = dict[Tuning, set[Numbers]]
 
 
 class Tunings:
-    """Answers `frequencies`, and conditions on frequency."""
+    """Answers `frequencies`, and conditions on frequency, for the records of one shape."""
 
     def __init__(self, observations: Sequence[Observation], dtype: DType, path: str) -> None:
         self._observations, self._dtype, self._path = observations, dtype, path
-        self._offsets = [Offsets(one) for one in observations]
-        listed = [setup for one in observations for setup in one.setups]
+        shape, setup_field = dtype["vis"].shape, observations[0].setup_field
+        fitting = [tuple(s for s in one.setups if s.shape == shape) for one in observations]
+        pairs = zip(observations, fitting, strict=True)
+        self._offsets = [Offsets(evolve(one, setups=setups)) for one, setups in pairs]
+        listed = [setup for setups in fitting for setup in setups]
         earliest = {setup.number: setup for setup in listed[::-1]}
         self.setups = {setup.number: earliest[setup.number].frequencies for setup in listed}
         """The frequencies of each, before any offset."""
-        fields = Tuning._fields if any(self._offsets) else Tuning._fields[:1]
-        self._fields = [name for name in fields if name in names_of(dtype)]
+        fields = [setup_field, *Tuning._fields[1:]] if any(self._offsets) else [setup_field]
+        self._fields = {name: at for at, name in enumerate(fields) if name in names_of(dtype)}
+        """Those that tell tunings apart, each with its place in one."""
+        self._is_alone = all(
+            len(own) == len(one.setups) for own, one in zip(fitting, observations, strict=True)
+        )
 
     def frequencies(self, selection: Selection, kept: tuple[Array, ...], owned: Owned) -> Array:
         """The frequencies at the `kept` indices, if they are the same for all records.
@@ -49,7 +57,7 @@ class Tunings:
         if any(len(offsets) > 1 for offsets in found.values()) and self._is_drift(found, kept):
             warn(f"the frequencies drift by {spread:,.6g} Hz within the window; this is their mean")
             return np.asarray(np.mean(grids, axis=0))
-        varying = (name for name in self._fields if len({getattr(one, name) for one in found}) > 1)
+        varying = (name for name, at in self._fields.items() if len({one[at] for one in found}) > 1)
         fields = " and ".join(map(repr, varying))
         raise ArgumentError(f"the window's records differ in frequency; set {fields} to choose")
 
@@ -64,7 +72,9 @@ class Tunings:
             fits[setup, offsets] = matches.any()
             cells |= matches
         matching = [one for one in found if any(fits[one.freqsel, own] for own in found[one])]
-        if len(matching) < len(found) and len(self._allowed(EVERYTHING)) > 1:
+        if len(matching) < len(found) and not (
+            self._is_alone and len(self._allowed(EVERYTHING)) == 1
+        ):
             selection = self._only(selection, matching)
         for dimension, across in (("if", 1), ("channel", 0)):
             indices = np.flatnonzero(cells.any(axis=across))
@@ -73,13 +83,13 @@ class Tunings:
 
     def _only(self, selection: Selection, tunings: list[Tuning]) -> Selection:
         """Conditions on each field prune pages. A test does the rest, if they leave too much."""
-        fields = self._fields
-        numbers = [sorted({getattr(one, name) for one in tunings}) for name in fields]
+        fields, places = list(self._fields), self._fields.values()
+        numbers = [sorted({one[at] for one in tunings}) for at in places]
         for name, allowed in zip(fields, numbers, strict=True):
             selection = selection.narrowed(name, Intervals.of_values(np.array(allowed, int)))
         if prod(map(len, numbers)) <= len(tunings):
             return selection
-        codes = _codes([np.array([getattr(one, name) for one in tunings]) for name in fields])
+        codes = _codes([np.array([one[at] for one in tunings]) for at in places])
         return selection.tested(fields, lambda r: np.isin(_codes([r[n] for n in fields]), codes))
 
     def _allowed(self, selection: Selection) -> _Found:
@@ -97,8 +107,8 @@ class Tunings:
             for tuning in offsets.tunings():
                 own = offsets.during(tuning, first, last).tolist()
                 found.setdefault(tuning, set()).update(map(tuple, own))
-        for name in selection.conditions.keys() & self._fields:
-            numbers = np.array([getattr(one, name) for one in found], self._dtype[name])
+        for name in selection.conditions.keys() & self._fields.keys():
+            numbers = np.array([one[self._fields[name]] for one in found], self._dtype[name])
             is_allowed = selection.conditions[name].contains(numbers)
             found = {one: found[one] for one, ok in zip(found, is_allowed, strict=True) if ok}
         return found
@@ -106,12 +116,17 @@ class Tunings:
     def _present(self, selection: Selection, owned: Owned) -> _Found:
         """What the records have."""
         found: _Found = {}
-        for number, records in owned(selection, self._fields):
+        for number, records in owned(selection, list(self._fields)):
             offsets, known = self._offsets[number], self._observations[number].setups
             values = [np.unique(records[name]).tolist() for name in self._fields]
             for numbers in product(*values):
                 own = dict(zip(self._fields, numbers, strict=True))
-                tuning = Tuning(**dict.fromkeys(Tuning._fields, 1) | own)
+                tuning = Tuning(
+                    *(
+                        {at: own[name] for name, at in self._fields.items()}.get(at, 1)
+                        for at in range(3)
+                    )
+                )
                 is_own = np.all([records[name] == value for name, value in own.items()], axis=0)
                 if is_own.any() and tuning.freqsel in self.setups:
                     is_known = any(one.number == tuning.freqsel for one in known)

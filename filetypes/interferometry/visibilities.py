@@ -9,6 +9,7 @@ from elfs.base.handle import kept_internals
 from elfs.errors import ArgumentError, warn
 from elfs.records.derived import Derived
 from elfs.records.file import RecordFile
+from elfs.selecting.intervals import Intervals
 from elfs.selecting.keys import Key
 from elfs.selecting.selection import Selection
 from elfs.support.ndarrays import DType, names_of
@@ -29,11 +30,17 @@ class VisibilityFile(RecordFile):
     field_dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {
         "vis": ("if", "channel"),
         "weight": ("if", "channel"),
+        "data": ("if", "channel"),
+        "corrected_data": ("if", "channel"),
+        "model_data": ("if", "channel"),
+        "sigma_spectrum": ("if", "channel"),
     }
+
+    _field_encodings: ClassVar[Mapping[str, str]] = {"weight": "signs"}
 
     @kept_internals
     def internals(self) -> VisibilityAccess:
-        return VisibilityAccess(self, self._reading_gate(), self._record_kind())
+        return VisibilityAccess(self, self._reading_gate(), self._record_kind(), self._sections)
 
     @classmethod
     def _type_for(cls, dtype: DType) -> type[RecordFile]:
@@ -53,13 +60,12 @@ class VisibilityFile(RecordFile):
         for key, kind in (("fits", dict), ("reference_jd", float | int), ("convention", str)):
             if key in header and not isinstance(header[key], kind):
                 raise ArgumentError(f"the header's {key!r} is reserved; choose another name")
-        for setup in header.get("setups", []):
-            shape = len(setup["first_channel"]), setup["channels"]
-            if shape != dtype["vis"].shape:
-                raise ArgumentError(
-                    f"the header's 'setups' describe {shape[0]} IFs of {shape[1]} channels, but "
-                    f"'vis' has the shape {dtype['vis'].shape}; correct them or leave them out"
-                )
+        shapes = [(len(one["first_channel"]), one["channels"]) for one in header.get("setups", [])]
+        if shapes and dtype["vis"].shape not in shapes:
+            raise ArgumentError(
+                "the header's 'setups' describe {} IFs of {} channels, but ".format(*shapes[0])
+                + f"'vis' has the shape {dtype['vis'].shape}; correct them or leave them out"
+            )
 
     def side_tables(self, observation: int = 0) -> Any:
         """A source's primary header and all its tables, as an astropy `HDUList` without data.
@@ -80,10 +86,14 @@ class VisibilityFile(RecordFile):
 
         if self.header.get("convention") is None:
             return super().describe()
-        times = self.placement.extent("time")
-        return summarize(
-            self.header, times, self.internals.values_of("baseline"), self.internals.tunings.setups
+        access = self.internals
+        extents = [own for one in access.sections if (own := one.section.placement.extent("time"))]
+        times = (
+            (min(one[0] for one in extents), max(one[1] for one in extents)) if extents else None
         )
+        setups = {n: grid for one in access.sections for n, grid in one.tunings.setups.items()}
+        labelled = {f"{access.observations[0].setup_field} {n}": setups[n] for n in sorted(setups)}
+        return summarize(self.header, times, access.baselines(), labelled)
 
     def define_keys(self) -> dict[str, Key]:
         plain = super().define_keys()
@@ -95,9 +105,7 @@ class VisibilityFile(RecordFile):
         special: list[Key] = [
             antenna,
             keys.TimeKey(self.dtype["time"], header),
-            keys.BaselineKey(
-                self.dtype["baseline"], antenna, lambda: self.internals.values_of("baseline")
-            ),
+            keys.BaselineKey(self.dtype["baseline"], antenna, lambda: self.internals.baselines()),
             keys.NamedKey("pol", self.dtype["pol"], "polarization"),
             keys.FrequencyKey(),
         ]
@@ -106,28 +114,25 @@ class VisibilityFile(RecordFile):
         ]
         if "source" in plain:
             special.append(keys.SourceKey(self.dtype["source"], header))
-        return plain | {key.name: key for key in special}
+        return plain | {key.name: key for key in special} | {"spw": plain.get("spw", plain["if"])}
 
     def refine(self, selection: Selection) -> Selection:
+        access = self.internals.section_for(selection)
         if "antenna" in selection.conditions:
-            baselines, antennas = (
-                self.internals.values_of("baseline"),
-                selection.conditions["antenna"],
-            )
+            baselines, antennas = access.values_of("baseline"), selection.conditions["antenna"]
             ends = np.stack([first_antenna(baselines), second_antenna(baselines)], dtype=np.int64)
-            chosen = self.internals.choose("baseline", np.logical_or(*antennas.contains(ends)))
+            chosen = access.choose("baseline", np.logical_or(*antennas.contains(ends)))
             selection = selection.without("antenna").narrowed("baseline", chosen)
         if "frequency" in selection.conditions:
-            kept = self.internals.kept_samples(selection._replace(strides={}))
-            selection = self.internals.tunings.trim(selection, kept)
-        for dimension in self.internals.dimensions.keys() & selection.conditions.keys():
-            if not len(self.internals.kept_indices(dimension, selection)):
-                ifs, channels = self.dtype["vis"].shape
-                message = (
-                    f"the window keeps no samples of the file's {ifs} IFs of {channels} channels"
-                )
-                warn(f"{message}; indices start at 0, and frequencies are in Hz")
-                break
+            kept = access.kept_samples(selection._replace(strides={}))
+            selection = access.tunings.trim(selection, kept)
+        trimmed = access.dimensions.keys() & selection.conditions.keys()
+        if not all(len(access.kept_indices(dimension, selection)) for dimension in trimmed):
+            if len(self.internals.sections) > 1:  # The samples may be in another.
+                return super().refine(selection.narrowed("time", Intervals(())))
+            ifs, channels = self.dtype["vis"].shape
+            message = f"the window keeps no samples of the file's {ifs} IFs of {channels} channels"
+            warn(f"{message}; indices start at 0, and frequencies are in Hz")
         return super().refine(selection)
 
     @property

@@ -7,7 +7,7 @@ import elfs
 from elfs import QueryWindow
 from elfs.testing.interrupts import interrupted, points_of
 from elfs.testing.subject import Subject
-from tests.fits_fixtures import MIDNIGHT, antenna_table, axes, frequency_table, table, uvfits
+from tests.fits_fixtures import MIDNIGHT, antenna_table, table, uvfits
 from tests.support import assert_same
 
 
@@ -48,9 +48,6 @@ def test_antennas_and_sources_match_by_name_and_times_are_rebased(target, tmp_pa
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"shape": axes(channels=2)}, "1 IFs of 2 channels, not 1 of 1"),
-        ({"shape": axes(pols=2)}, r"polarizations are \[-1, -2\], not \[-1\]"),
-        ({"tables": [frequency_table([[5e6]], [[1e6]])]}, r"from 1405\.0+ MHz, not .* 1400"),
         ({"tables": [antenna_table({1: "A", 2: "B"}, [("TIMSYS", "IAT")])]}, "'tai', not 'utc'"),
         ({"more": [("LST", 1)]}, r"has the parameters \['lst'\]"),
         ({"bitpix": -64}, "'vis' is complex128"),

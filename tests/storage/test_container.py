@@ -135,7 +135,7 @@ def test_a_truncated_file_is_refused_on_opening(path):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"version": 2}, "format version 2"), ({"catalog_length": 2**60}, "impossible length")],
+    [({"version": 3}, "format version 3"), ({"catalog_length": 2**60}, "impossible length")],
 )
 def test_slots_that_cannot_be_honoured(path, change, message):
     with LocalDevice.open(path) as device:

@@ -4,7 +4,7 @@ Each first runs all of the user's code and checks all of the user's values, and 
 the file. A mistake thus changes nothing, and leaves earlier uncommitted work intact.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Set
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,23 +20,28 @@ from elfs.records.changing.page_editor import PageEditor
 from elfs.records.layout import Layout, is_storable
 from elfs.records.nulls import filled, masked
 from elfs.records.sources.base import MemorySource, Source, structured_batches
-from elfs.records.sources.conforming import ConvertedSource, Rereadable, conform, has_fields_of
+from elfs.records.sources.conforming import ConvertedSource, conform, has_fields_of
 from elfs.records.sources.spool import Spool
-from elfs.records.store import DELETED
+from elfs.records.store import DELETED, page_spans
 from elfs.selecting.selection import Selection
-from elfs.support.ndarrays import Array, DType, names_of
+from elfs.storage.pages import Tally
+from elfs.support.ndarrays import Array, DType, names_of, subset
 from elfs.support.resources import Progress, no_progress
 
 RunChange = Callable[[Callable[[], None]], None]
 """The handle's `run_change`. It must not keep the handle alive."""
 
+Kept = Mapping[str, Sequence[Array]]
+Prepared = tuple[int, Callable[[], None]]
+"""How many records a change touches, and the call that makes it."""
+
 
 class Changes:
-    """Carries out the writing methods of one `RecordFile`."""
+    """Carries out the writing methods of a `RecordFile`, for one of its sections."""
 
     def __init__(self, file: RecordAccess, editor: Editor, run_change: RunChange) -> None:
         self._file, self._editor, self._run_change = file, editor, run_change
-        self._lock = file.gate.lock
+        self.lock, self.dtype = file.gate.lock, file.record_dtype
 
     @property
     def pending(self) -> int:
@@ -48,8 +53,8 @@ class Changes:
         if self.pending:
             self._run_change(self._editor.place_pending)
 
-    def add_one(self, record: Any, fields: Mapping[str, Any]) -> None:
-        """See `RecordFile.add_record`."""
+    def named(self, record: Any, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments of `RecordFile.add_record`, as values by name."""
         names = names_of(self._file.record_dtype)
         if isinstance(record, np.void | np.ndarray) and record.dtype.names and record.size == 1:
             record = {name: record.reshape(())[name] for name in record.dtype.names}
@@ -57,24 +62,32 @@ class Changes:
             record = dict(zip(names, record, strict=True))
         elif record is not None and not isinstance(record, Mapping):
             raise ArgumentError(f"a record has one value for each of {list(names)}")
-        self._add([self._conform({**(record or {}), **fields}, 1)])
+        return {**(record or {}), **fields}
+
+    def add_one(self, values: Mapping[str, Any]) -> None:
+        """See `RecordFile.add_record`."""
+        self._add([self._conform(values, 1)])
 
     def add(self, records: Any) -> None:
         """See `RecordFile.add_records`."""
-        if isinstance(records, Rereadable):
-            self.add_source(records.source, records.progress)
-            return
         if isinstance(records, np.ndarray) and self._editor.is_many(records.size):
             [plain] = structured_batches(records)
             if is_storable(plain.dtype):
                 self.add_source(MemorySource(plain))
                 return
-        step = self._editor.pages.batch
-        self._add(
-            self._conform_batch(batch[start : start + step])
-            for batch in structured_batches(records)
-            for start in range(0, len(batch), step)
-        )
+        self.add_checked(self.checked(structured_batches(records)))
+
+    def checked(self, batches: Iterable[Array], spool: Spool | None = None) -> Spool:
+        """Set records aside in the file's types, after any that are in `spool`."""
+        step, spool = self._editor.pages.batch, self._editor.spool() if spool is None else spool
+        for batch in batches:
+            for start in range(0, len(batch), step):
+                spool.append(self._conform_batch(batch[start : start + step]))
+        return spool
+
+    def add_checked(self, spool: Spool) -> None:
+        """Take over such records."""
+        self._run_change(partial(self._set_aside, spool))
 
     def add_source(self, source: Source, progress: Progress = no_progress) -> None:
         """Add records that can be read again, and so need not be set aside."""
@@ -96,7 +109,7 @@ class Changes:
         self._run_change(store)
 
     def _add(self, batches: Iterable[Array]) -> None:
-        self._run_change(partial(self._set_aside, self._editor.spool(batches)))
+        self.add_checked(self._editor.spool(batches))
 
     def _set_aside(self, checked: Spool) -> None:
         if not self.pending:
@@ -112,78 +125,92 @@ class Changes:
         file = self._file
         return conform(columns, count, file.record_dtype, file.fields, file.derived)
 
-    def update(self, window: Window, values: Mapping[str, Any]) -> int:
-        """See `RecordFile.update`."""
+    def updating(self, window: Window, values: Mapping[str, Any]) -> Prepared:
+        """Prepare a `RecordFile.update`. The lock is held until it is made."""
         file, editor = self._file, self._editor
         values = {file.fields[name]: value for name, value in values.items()}
         for name in values.keys() & file.derived.keys():
             raise ArgumentError(f"{name!r} follows from {file.derived[name].source!r}; update that")
         if not values:
             raise ArgumentError("name the fields to change, as in update(window, weight=0)")
-        with self._lock:
-            selection = self._selection(window, whole_records=False)
-            matches = file.scan_store(file.store, selection)
-            changed = editor.spool(
-                self._revised(
-                    kernels.take_rows(records, mask.nonzero()[0]),
-                    matches[0].dtype,
-                    selection,
-                    values,
-                )
-                for _, _, records, mask in matching_pages(editor.pages, matches[0])
-            )
-            matches[0].check_unchanged()
-            count = len(changed)
-            self._run_change(partial(self._replace, matches, changed, values.keys()))
-        return count
+        selection = self._selection(window, whole_records=False)
+        matches = file.scan_store(file.store, selection)
+        prepare = self._overwriting if values.keys().isdisjoint(editor.axes) else self._moving
+        count, change = prepare(matches, file.kept_elements(selection), values)
+        matches[0].check_unchanged()
+        return count, partial(self._run_change, change)
 
-    def _replace(self, matches: Matches, changed: Spool, fields: Set[str]) -> None:
-        editor = self._editor
-        if fields.isdisjoint(editor.axes):
-            editor.overwrite(matches, changed, fields)
+    def _overwriting(self, matches: Matches, kept: Kept, values: Mapping[str, Any]) -> Prepared:
+        """Only the new values are set aside, and only once if they are the same for all."""
+        scan, editor = matches[0], self._editor
+        dtype, is_shared = subset(scan.dtype, list(values)), not any(map(callable, values.values()))
+        step = self._file.resources.batch_bytes // max(scan.record_bytes, scan.dtype.itemsize)
+        spans = page_spans(scan.before, step)
+        if is_shared:
+            count = sum(scan.count(span, Tally()) for span in spans)
+            shown: Iterable[Array] = [np.empty(min(count, 1), scan.dtype)]
         else:
+            shown = (scan.read(span, Tally()) for span in spans)
+        new = editor.spool((self._new(one, values, dtype) for one in shown if len(one)), dtype)
+        change = partial(editor.overwrite, matches, new, is_shared, kept)
+        return count if is_shared else len(new), change
+
+    def _moving(self, matches: Matches, kept: Kept, values: Mapping[str, Any]) -> Prepared:
+        editor, shown_type = self._editor, matches[0].dtype
+        changed = editor.spool(
+            self._revised(kernels.take_rows(records, mask.nonzero()[0]), shown_type, kept, values)
+            for _, _, records, mask in matching_pages(editor.pages, matches[0])
+        )
+
+        def move() -> None:
             shrunk = editor.remove(matches, lambda batch: None)
             editor.settle(editor.add(changed), shrunk)
 
+        return len(changed), move
+
     def _revised(
-        self, records: Array, shown_type: DType, selection: Selection, values: Mapping[str, Any]
+        self, records: Array, shown_type: DType, kept: Kept, values: Mapping[str, Any]
     ) -> Array:
-        """`records` with new values, which functions compute from the records as trimmed."""
-        file = self._file
-        kept: dict[str, Any] = {
-            name: (slice(None), *np.ix_(*along))
-            for name, along in file.kept_elements(selection).items()
+        """Whole records with new values."""
+        places: dict[str, Any] = {
+            name: (slice(None), *np.ix_(*along)) for name, along in kept.items()
         }
         shown = np.empty(len(records), shown_type)
         for name in names_of(shown.dtype):
-            shown[name] = records[name][kept.get(name, ...)]
-        shown.flags.writeable = False
-        for name, value in values.items():
-            if not callable(value):
-                new = filled(value, name, shown.dtype[name], file.nulls, 1)
-            elif (found := value(masked(shown, file.nulls))) is None:
-                raise ArgumentError(f"the function for {name!r} returned nothing")
-            else:
-                new = filled(found, name, shown.dtype[name], file.nulls, len(records))
-            records[name][kept.get(name, ...)] = new
-        for name, (source, compute) in file.derived.items():
+            shown[name] = records[name][places.get(name, ...)]
+        new = self._new(shown, values, subset(shown_type, list(values)))
+        for name in values:
+            records[name][places.get(name, ...)] = new[name]
+        for name, (source, compute) in self._file.derived.items():
             records[name] = compute(np.ascontiguousarray(records[source]))
         return records
 
-    def delete(self, window: Window) -> int:
-        """See `RecordFile.delete`."""
-        return self._move(self._delete, window)
+    def _new(self, shown: Array, values: Mapping[str, Any], dtype: DType) -> Array:
+        """The new values, which functions compute from the records as the window trims them."""
+        nulls, new = self._file.nulls, np.empty(len(shown), dtype)
+        shown.flags.writeable = False
+        for name, value in values.items():
+            if not callable(value):
+                new[name] = filled(value, name, dtype[name], nulls, 1)
+            elif (found := value(masked(shown, nulls))) is None:
+                raise ArgumentError(f"the function for {name!r} returned nothing")
+            else:
+                new[name] = filled(found, name, dtype[name], nulls, len(shown))
+        return new
 
-    def restore(self, window: Window) -> int:
-        """See `RecordFile.restore`."""
-        return self._move(self._restore, window)
+    def deleting(self, window: Window) -> Callable[[], int]:
+        """Prepare a `RecordFile.delete`."""
+        return partial(self._move, self._delete, self._selection(window, whole_records=True))
 
-    def _move(self, work: Callable[[Selection], None], window: Window) -> int:
+    def restoring(self, window: Window) -> Callable[[], int]:
+        """Prepare a `RecordFile.restore`."""
+        return partial(self._move, self._restore, self._selection(window, whole_records=True))
+
+    def _move(self, work: Callable[[Selection], None], selection: Selection) -> int:
         """Move records between the live and the deleted ones, and count them."""
-        with self._lock:
-            selection, before = self._selection(window, whole_records=True), len(self._file.store)
-            self._run_change(partial(work, selection))
-            return abs(len(self._file.store) - before)
+        before = len(self._file.store)
+        self._run_change(partial(work, selection))
+        return abs(len(self._file.store) - before)
 
     def _delete(self, selection: Selection) -> None:
         file, editor = self._file, self._editor
@@ -201,7 +228,9 @@ class Changes:
         """Deleted records move to a store of their own, so that queries pay nothing for them."""
         file, writer = self._file, self._editor.writer
         if DELETED not in writer.state:
-            layout = Layout.choose(file.record_dtype, self._editor.axes, {}, file.derived)
+            layout = Layout.choose(
+                file.record_dtype, self._editor.axes, {}, file.derived, file.store.layout.encoded
+            )
             create_store(writer, DELETED, layout, like=file.store)
         store = file.deleted_store()
         assert store is not None
@@ -213,7 +242,6 @@ class Changes:
             raise ArgumentError(f"expected a QueryWindow, not a {type(window).__name__}")
         if window.file.container is not file.container:
             raise ArgumentError("the window is on another file, or another handle of this one")
-        self.place_pending()
         selection = file.refined(window.selection()._replace(columns=None))
         trimmed = file.dimensions.keys() & {*selection.conditions, *selection.strides}
         if whole_records and trimmed:

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 import numpy as np
 
 from elfs.records.changing.page_editor import PageEditor
+from elfs.records.groups import tables_of
 from elfs.records.layout import Layout
-from elfs.records.store import BUCKET, COUNT, RecordStore, group_table
-from elfs.storage.extents import POINTER
+from elfs.records.store import BUCKET, COUNT, RecordStore
 from elfs.storage.writer import ContainerWriter
 from elfs.support.ndarrays import Array, join
 
@@ -18,7 +18,8 @@ def create_store(writer: ContainerWriter, name: str, layout: Layout, like: Recor
     writer.write_table(f"{name} buckets", BUCKET, [np.zeros(1, BUCKET)])
     writer.write_table(f"{name} counts", COUNT, [])
     for number in range(len(layout.groups)):
-        writer.write_table(group_table(name, number), POINTER, [])
+        for table, dtype in tables_of(layout, name, number):
+            writer.write_table(table, dtype, [])
     writer.state[name] = {"layout": layout.to_state(), "count": 0}
     writer.state[name] |= {"page_size": like.page_size, "page_capacity": like.page_capacity}
 

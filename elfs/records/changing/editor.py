@@ -1,7 +1,7 @@
 """Adds, changes, deletes and restores the records of an open file."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -14,13 +14,14 @@ from elfs.records.changing.page_editor import PageEditor
 from elfs.records.loading.bucket_sorter import beside_tables
 from elfs.records.placement import Placement, checked_buckets
 from elfs.records.reading.page_reader import PageSource
+from elfs.records.reading.projection import Projection
 from elfs.records.reading.scan import RecordScan
 from elfs.records.sources.base import Source, SpooledSource
 from elfs.records.sources.spool import Spool
 from elfs.records.sources.survey import Survey
 from elfs.records.store import page_spans
 from elfs.storage.writer import ContainerWriter
-from elfs.support.ndarrays import Array, Cursor, starts_of
+from elfs.support.ndarrays import Array, Cursor, DType, names_of, starts_of
 from elfs.support.resources import Progress, no_progress
 
 _FEWEST_SURVEYED = 16  # Pages of new records.
@@ -45,9 +46,9 @@ class Editor:
         self.pending = self.spool()
         """Records that have been added, but not yet placed."""
 
-    def spool(self, batches: Iterable[Array] = ()) -> Spool:
-        """Set records aside."""
-        spool = Spool(self._dtype, self.resources, self._folder)
+    def spool(self, batches: Iterable[Array] = (), dtype: DType | None = None) -> Spool:
+        """Set records aside, which have the file's type unless another is given."""
+        spool = Spool(dtype or self._dtype, self.resources, self._folder)
         for batch in batches:
             spool.append(batch)
         return spool
@@ -137,7 +138,7 @@ class Editor:
 
     def _make_room_for(self, records: Array) -> None:
         self.pages.make_room_for(records)
-        for name in self._listed:
+        for name in self._listed & set(names_of(records.dtype)):
             self._list(name, records[name])
 
     def _list(self, name: str, values: Array) -> None:
@@ -156,29 +157,49 @@ class Editor:
 
         return remove_matches(self.pages, matches, leave)
 
-    def overwrite(self, matches: Matches, replacements: Spool, fields: Collection[str]) -> None:
-        """Replace the matches, in order, with records that differ in no axis."""
-        for batch in replacements:
+    def overwrite(
+        self, matches: Matches, values: Spool, is_shared: bool, kept: Mapping[str, Sequence[Array]]
+    ) -> None:
+        """Set fields of the matches, none an axis, to each of `values` in turn or all to the one.
+
+        `kept` has the indices of the elements that are set, for each field that is trimmed.
+        """
+        for batch in values:
             self._make_room_for(batch)
-        cursor = Cursor(replacements, self._dtype)
-        opaque = f"V{self._dtype.itemsize}"
-        for numbers, counts, records, mask in matching_pages(self.pages, matches[0]):
-            records.view(opaque)[mask] = cursor.take(int(mask.sum())).view(opaque)
-            self.pages.write(numbers, counts, records, fields=fields)
+        layout, cursor = self.pages.store.layout, Cursor(values, values.dtype)
+        projection = Projection(layout, {}, names_of(values.dtype), kept)
+        step = max(
+            1,
+            self.resources.batch_bytes
+            // max(1, *(layout.widths[g] for g in (0, *projection.groups)), values.dtype.itemsize),
+        )
+        for numbers, counts, mask in hit_pages(matches[0], step) if projection.groups else ():
+            rows = mask.nonzero()[0]
+            new = (
+                np.broadcast_to(values.read(0, 1), len(rows))
+                if is_shared
+                else cursor.take(len(rows))
+            )
+            self.pages.patch(numbers, counts, rows, new, projection)
         self.pages.release_retired()
-        replacements.close()
+        values.close()
+
+
+def hit_pages(scan: RecordScan, step: int) -> Iterator[tuple[Array, Array, Array]]:
+    """The pages with a match, about `step` records at a time: numbers, counts, and which match."""
+    for span in page_spans(scan.before, step):
+        mask, counts = scan.matches(span), np.diff(scan.before[span.start : span.stop + 1])
+        hit = np.logical_or.reduceat(mask, starts_of(counts))
+        if hit.any():
+            yield scan.plan.units[span][hit], counts[hit], mask[hit.repeat(counts)]
 
 
 def matching_pages(
     pages: PageEditor, scan: RecordScan
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """For pages with a match, a few at a time: numbers, counts, all records, and which match."""
-    for span in page_spans(scan.before, pages.batch):
-        mask, counts = scan.matches(span), np.diff(scan.before[span.start : span.stop + 1])
-        hit = np.logical_or.reduceat(mask, starts_of(counts))
-        if hit.any():
-            numbers = scan.plan.units[span][hit]
-            yield numbers, counts[hit], pages.read(numbers), mask[hit.repeat(counts)]
+    for numbers, counts, mask in hit_pages(scan, pages.batch):
+        yield numbers, counts, pages.read(numbers), mask
 
 
 def remove_matches(

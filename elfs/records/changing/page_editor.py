@@ -1,19 +1,32 @@
 """Rewrites pages and lengthens chains. It knows nothing of keys."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from elfs import kernels
 from elfs.kernels.fields import field_pieces
 from elfs.records.derived import Derived
+from elfs.records.encodings import Stream
+from elfs.records.groups import tables_of
 from elfs.records.loading.page_writer import Take, paginate
 from elfs.records.reading.page_reader import PageReader
+from elfs.records.reading.projection import Projection
 from elfs.records.sources.survey import is_constant
-from elfs.records.store import BUCKET, COUNT, RecordStore, group_table, page_spans
+from elfs.records.store import BUCKET, COUNT, RecordStore, page_spans
 from elfs.storage.extents import POINTER, write_extents
+from elfs.storage.pages import Tally
 from elfs.storage.writer import ContainerWriter
-from elfs.support.ndarrays import Array, Cursor, DType, as_bytes, running_total, spread, starts_of
+from elfs.support.ndarrays import (
+    Array,
+    Cursor,
+    DType,
+    as_bytes,
+    names_of,
+    running_total,
+    spread,
+    starts_of,
+)
 from elfs.support.resources import Resources
 
 _TOLERABLE_FREE = 1 / 8
@@ -45,9 +58,10 @@ class PageEditor(PageReader):
         numbers = range(len(self.store.layout.groups))
         self._project()
         self._pieces: dict[DType, list[Array]] = {}
-        self._pointers = [
-            self._writer.table(group_table(self.store.name, group), POINTER) for group in numbers
-        ]
+        tables = (tables_of(self.store.layout, self.store.name, group) for group in numbers)
+        self._groups = [[self._writer.table(*table) for table in own] for own in tables]
+        """For each, its pointers; or the pointers and lengths of each of its streams in turn."""
+        self._page_tables = [table for own in self._groups for table in own]
 
     def ensure_buckets(self, count: int) -> None:
         """Add empty buckets until there are so many."""
@@ -65,10 +79,14 @@ class PageEditor(PageReader):
 
         A file that has much free space fills that instead.
         """
-        widths, used = self.store.layout.widths, self._writer.used()
-        if used - len(self.store) * sum(widths) <= used * _TOLERABLE_FREE:
+        layout, used = self.store.layout, self._writer.used()
+        if used - self.store.stored_bytes() <= used * _TOLERABLE_FREE:
             self._reserved_records = count = count + int(self.unfilled(buckets).sum())
-            self._reserved = dict(enumerate(self._writer.allocate(count * w) for w in widths))
+            self._reserved = {
+                group: self._writer.allocate(count * width)
+                for group, width in enumerate(layout.widths)
+                if group not in layout.encodings
+            }
 
     def extend(self, buckets: Array, sizes: Array, take: Take) -> None:
         """Add so many records to each bucket in turn. They need only the stored fields."""
@@ -106,35 +124,49 @@ class PageEditor(PageReader):
         starts = np.stack([starts_of(old), len(stored) + starts_of(counts - old)], axis=1)
         return both, spread(starts.ravel(), np.stack([old, counts - old], axis=1).ravel())
 
-    def write(
-        self,
-        pages: Array,
-        counts: Array,
-        records: Array,
-        rows: Array | None = None,
-        fields: Iterable[str] | None = None,
-    ) -> None:
-        """Replace pages with so many of `records[rows]` each. If only some `fields` have changed,
-        only their groups are written. Pages left empty must then go through `drop_empty_pages`.
+    def write(self, pages: Array, counts: Array, records: Array, rows: Array | None = None) -> None:
+        """Replace pages with so many of `records[rows]` each.
+
+        Pages left empty must then go through `drop_empty_pages`.
         """
         layout, old = self.store.layout, self._counts.take(pages).astype(np.int64)
-        groups: Collection[int] = range(len(layout.groups))
-        if fields is not None:
-            groups = {home[0] for name in fields for home in layout.stored.get(name, [])}
-        outdated, filled, sizes = pages[old > 0], pages[counts > 0], counts[counts > 0]
-        if len(outdated) and groups:
-            pointers = np.concatenate([self._pointers[group].take(outdated) for group in groups])
-            self._retire(
-                pointers, np.outer([layout.widths[g] for g in groups], old[old > 0]).ravel()
-            )
-        for group in groups if len(filled) else ():
-            self._store_group(group, filled, sizes, records, rows)
+        self._retire_plain(range(len(layout.groups)), pages[old > 0], old[old > 0])
+        filled, sizes = pages[counts > 0], counts[counts > 0]
+        for group in range(len(layout.groups)) if len(filled) else ():
+            self._store_group(group, filled, sizes, self._packed(group, sizes, records, rows))
+        if len(emptied := pages[counts == 0]):
+            nothing = np.empty(0, np.uint8), np.zeros(len(emptied), np.int64)
+            for group, encoding in layout.encodings.items():
+                self._store_streams(group, emptied, [nothing] * encoding.streams)
         if self._reserved:
             self._reserved_records -= int(counts.sum())
             if not self._reserved_records:
                 self._reserved = {}
         self._counts.put(pages, counts)
         self.store.state["count"] += int(counts.sum() - old.sum())
+
+    def patch(
+        self, pages: Array, counts: Array, rows: Array, values: Array, projection: Projection
+    ) -> None:
+        """Give some rows of these pages new values. Only the groups of those are touched."""
+        for group, pieces in projection.copies.items():
+            packed = np.empty(counts.sum(), f"V{self.store.layout.widths[group]}")
+            starts = starts_of(counts)
+            self.store.groups[group].read(
+                pages, counts, starts, as_bytes(packed), Tally(), keep=False
+            )
+            chosen = packed if len(rows) == len(packed) else kernels.take_rows(packed, rows)
+            kernels.copy_rows(values, chosen, None, pieces.reshape(-1, 3)[:, [1, 0, 2]].ravel())
+            if chosen is not packed:
+                packed[rows] = chosen
+            self._retire_plain([group], pages, counts)
+            self._store_group(group, pages, counts, as_bytes(packed))
+
+    def _retire_plain(self, groups: Iterable[int], pages: Array, counts: Array) -> None:
+        layout = self.store.layout
+        if len(pages) and (plain := [group for group in groups if group not in layout.encodings]):
+            pointers = np.concatenate([self._groups[group][0].take(pages) for group in plain])
+            self._retire(pointers, np.outer([layout.widths[g] for g in plain], counts).ravel())
 
     def _retire(self, pointers: Array, lengths: Array) -> None:
         """Committed extents cannot be used again yet. They wait here, to merge with neighbours."""
@@ -161,14 +193,14 @@ class PageEditor(PageReader):
     def detach(self, buckets: Array) -> Array:
         """Empty these buckets, but leave their pages to be read, by any thread, until `discard`."""
         pages, depths = self.chains(buckets)
-        for table in self._pointers:
+        for table in self._page_tables:
             table.view(pages)
         self._buckets.put(buckets[depths > 0], 0)
         return pages
 
     def discard(self, pages: Array) -> None:
         """Give up pages that are in no chain."""
-        step, nothing = max(1, _EXTENTS_AT_ONCE // len(self._pointers)), self.read(pages[:0])
+        step, nothing = max(1, _EXTENTS_AT_ONCE // len(self._page_tables)), self.read(pages[:0])
         for start in range(0, len(pages), step):
             self.write(some := pages[start : start + step], np.zeros_like(some), nothing)
 
@@ -185,7 +217,8 @@ class PageEditor(PageReader):
     def make_room_for(self, records: Array) -> None:
         """Start to store any constant field that these records would change."""
         for name, element in self.store.layout.constants.items():
-            if not is_constant(np.ascontiguousarray(records[name]), element):
+            is_given = name in names_of(records.dtype) and records[name].size
+            if is_given and not is_constant(np.ascontiguousarray(records[name]), element):
                 self.start_storing(name)
 
     def start_storing(self, name: str) -> None:
@@ -194,9 +227,9 @@ class PageEditor(PageReader):
         store.state["layout"] = old.storing(name).to_state()
         new_groups = range(len(old.groups), len(old.storing(name).groups))
         for group in new_groups:
-            empty = np.zeros(len(self._counts), POINTER)
-            self._writer.write_table(group_table(store.name, group), POINTER, [])
-            self._writer.write_table(group_table(store.name, group), POINTER, [empty])
+            for table, dtype in tables_of(old.storing(name), store.name, group):
+                self._writer.write_table(table, dtype, [])
+                self._writer.write_table(table, dtype, [np.zeros(len(self._counts), dtype)])
         store.load_layout()
         self._take_up_layout()
         template = np.zeros(1, old.dtype)
@@ -205,25 +238,51 @@ class PageEditor(PageReader):
         before = store.records_before(pages)
         for span in page_spans(before, self.batch):
             counts = np.diff(before[span.start : span.stop + 1])
+            rows = np.zeros(counts.sum(), np.int64)
             for group in new_groups:
-                self._store_group(
-                    group, pages[span], counts, template, np.zeros(counts.sum(), np.int64)
-                )
+                data = self._packed(group, counts, template, rows)
+                self._store_group(group, pages[span], counts, data)
 
-    def _store_group(
-        self, group: int, pages: Array, counts: Array, records: Array, rows: Array | None
-    ) -> None:
-        layout = self.store.layout
-        lengths = counts * layout.widths[group]
-        packed = np.empty(counts.sum(), f"V{layout.widths[group]}")
+    def _packed(self, group: int, counts: Array, records: Array, rows: Array | None) -> Array:
+        packed = np.empty(counts.sum(), f"V{self.store.layout.widths[group]}")
         kernels.copy_rows(records, packed, rows, self._pieces_from(records.dtype)[group])
+        return as_bytes(packed)
+
+    def _store_group(self, group: int, pages: Array, counts: Array, data: Array) -> None:
+        layout = self.store.layout
+        if group in layout.encodings:
+            self._store_streams(group, pages, layout.encodings[group].encode(data, counts))
+            return
+        lengths = counts * layout.widths[group]
         if self._reserved:
-            offset, data = self._reserved[group], as_bytes(packed)
-            pointers = write_extents(self._writer.device, offset, data, lengths)
+            pointers = write_extents(self._writer.device, self._reserved[group], data, lengths)
             self._reserved[group] += len(data)
         else:
-            pointers = self._writer.store(as_bytes(packed), lengths)
-        self._pointers[group].put(pages, pointers)
+            pointers = self._writer.store(data, lengths)
+        self._groups[group][0].put(pages, pointers)
+
+    def _store_streams(self, group: int, pages: Array, streams: list[Stream]) -> None:
+        """Replace the extents whose length or checksum has changed."""
+        tables, state = self._groups[group], self.store.state
+        for (data, lengths), pointers, stored in zip(
+            streams, tables[::2], tables[1::2], strict=True
+        ):
+            old, old_lengths = pointers.take(pages), stored.take(pages).astype(np.int64)
+            checksums = kernels.checksum_ranges(data, starts_of(lengths), lengths)
+            is_changed = (lengths != old_lengths) | ((checksums != old[:, 1]) & (lengths > 0))
+            if not is_changed.any():
+                continue
+            outdated, fresh = is_changed & (old_lengths > 0), is_changed & (lengths > 0)
+            if outdated.any():
+                self._retire(old[outdated], old_lengths[outdated])
+            new = np.zeros(len(pages), POINTER)
+            data = data if is_changed.all() else data[is_changed.repeat(lengths)]
+            new[fresh] = self._writer.store(data, lengths[fresh])
+            pointers.put(pages[is_changed], new[is_changed])
+            stored.put(pages[is_changed], lengths[is_changed])
+            state["encoded_bytes"] = state.get("encoded_bytes", 0) + int(
+                (lengths - old_lengths).sum()
+            )
 
     def _pieces_from(self, dtype: DType) -> list[Array]:
         if dtype not in self._pieces:
@@ -239,7 +298,7 @@ class PageEditor(PageReader):
             rooms[moving] = np.maximum(depths, 2 * rooms)[moving]
             starts = len(self._counts) + starts_of(rooms[moving])
             total = len(self._counts) + int(rooms[moving].sum())
-            for table in (self._counts, *self._pointers):
+            for table in (self._counts, *self._page_tables):
                 table.resize(total)
             self._move(spread(firsts[moving], old[moving]), spread(starts, old[moving]))
             firsts[moving] = starts
@@ -247,7 +306,7 @@ class PageEditor(PageReader):
         return np.asarray(firsts)
 
     def _move(self, sources: Array, targets: Array) -> None:
-        for table in (self._counts, *self._pointers):
+        for table in (self._counts, *self._page_tables):
             rows = table.take(sources)
             table.put(sources, 0)
             table.put(targets, rows)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from elfs.errors import ArgumentError
+from elfs.records.kind import Kind
 from elfs.records.layout import Layout
 from elfs.records.loading.bucket_sorter import (
     BucketSorter,
@@ -55,13 +56,15 @@ def check_page_size(page_size: int | None) -> None:
 def bulk_load(
     writer: ContainerWriter,
     survey: Survey,
-    placement_type: type[Placement],
+    kind: Kind,
     page_size: int | None,
     progress: Progress,
 ) -> None:
     """Write the surveyed records, spilling them if they exceed the memory budget."""
     source, resources = survey.source, survey.resources
-    layout = Layout.choose(source.dtype, survey.axes, survey.constants, survey.derived)
+    placement_type, encoded = kind.placement_type, kind.field_encodings
+    assert placement_type is not None
+    layout = Layout.choose(source.dtype, survey.axes, survey.constants, survey.derived, encoded)
     block_size = writer.device.geometry.page_unit
     # On a disk that is laid out by track, a larger page might not fit one.
     memory = DEFAULT_MEMORY if writer.device.geometry.depth else resources.memory

@@ -16,10 +16,12 @@ from elfs.records.kind import Kind
 from elfs.records.loading.bulk_load import bulk_load, check_page_size
 from elfs.records.reading.page_reader import PageSource
 from elfs.records.sources.base import Source, source_of
+from elfs.records.sources.sectioned import SectionedSource
 from elfs.records.sources.survey import Survey
 from elfs.selecting.domains import is_ordered
 from elfs.selecting.keys import Names
 from elfs.storage.headers import header_values
+from elfs.storage.sections import add_section
 from elfs.storage.writer import ContainerWriter
 from elfs.support.limits import MOST_DIMENSIONS
 from elfs.support.ndarrays import DType, names_of
@@ -68,20 +70,36 @@ def fill(draft: Draft, kind: Kind, source: Source, recipe: Recipe) -> ContainerW
     if recipe.options:
         writer.state["placement_options"] = dict(recipe.options)
     check_page_size(page_size)
-    progress = progress_or_none(recipe.progress)
-    survey = Survey(
-        source, axes, kind.derived_fields, recipe.resources, folder=draft.folder, progress=progress
-    )
-    bulk_load(writer, survey, kind.placement_type, page_size, progress)
+    for number, section in enumerate(source.sections()):
+        own = add_section(writer) if number else writer
+        load_section(
+            own, kind, section, recipe.resources, (page_size, progress_or_none(recipe.progress))
+        )
     source.save_extras(writer)
     writer.state["conversion_seconds"] = round(time.perf_counter() - started, 3)
     return writer
 
 
+def load_section(
+    writer: ContainerWriter,
+    kind: Kind,
+    source: Source,
+    resources: Resources,
+    choices: tuple[int | None, Progress],
+) -> None:
+    """Survey and write records of one shape. The `choices` are the page size and the progress."""
+    axes, folder = writer.state["axes"], writer.device.folder
+    survey = Survey(
+        source, axes, kind.derived_fields, resources, folder=folder, progress=choices[1]
+    )
+    bulk_load(writer, survey, kind, *choices)
+
+
 def compacted(file: RecordAccess, recipe: Recipe, draft: Draft) -> ContainerWriter:
     """Bulk load a file's own records. What the recipe leaves open stays as it was."""
-    old, reader = file.container, file.page_reader()
-    source = PageSource(reader, reader.chains(np.arange(len(file.store.buckets)))[0])
+    old, readers = file.container, [section.page_reader() for section in file.sections]
+    pages = (one.chains(np.arange(len(one.store.buckets)))[0] for one in readers)
+    source = SectionedSource(list(map(PageSource, readers, pages)), {}, ())
     if recipe.page_size is None:
         recipe = recipe._replace(page_size=old.state.get("chosen_page_size"))
     if "geometry" in old.state:

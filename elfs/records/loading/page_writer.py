@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from elfs import kernels
+from elfs.records.groups import LENGTH, group_table, stream_tables, tables_of
 from elfs.records.layout import Layout
-from elfs.records.store import BUCKET, COUNT, LIVE, group_table
+from elfs.records.store import BUCKET, COUNT, LIVE
 from elfs.storage.extents import POINTER, scatter_extents, write_extents
 from elfs.storage.writer import ContainerWriter
-from elfs.support.ndarrays import Array, as_bytes, running_total, scratch, starts_of
+from elfs.support.ndarrays import Array, DType, as_bytes, running_total, scratch, starts_of
 from elfs.support.resources import Progress, Resources
 
 Take = Callable[[int], tuple[Array, Array | None]]
@@ -44,13 +45,21 @@ class PageWriter:
         self._page_size = page_size
         self._capacity = capacity
         self._step = max(1, resources.batch_bytes // sum(layout.widths))
-        packed_widths = layout.widths if homes is None else ()
-        self._offsets = [writer.allocate_stretch(total * width) for width in packed_widths]
+        self._offsets = {
+            group: writer.allocate_stretch(total * width)
+            for group, width in enumerate(layout.widths)
+            if homes is None and group not in layout.encodings
+        }
         self._written = 0
         self._depths: list[Array] = []
         self._counts: list[Array] = []
-        self._pointers: list[Array] = []
-        """For each batch, a row of pointers for each group."""
+        self._tables: dict[tuple[str, DType], list[Array]] = {
+            table: []
+            for group in range(len(layout.groups))
+            for table in tables_of(layout, LIVE, group)
+        }
+        """The rows of those that lead to the pages, a batch at a time."""
+        self._encoded_bytes = 0
         self._pieces: list[Array] = []
 
     def write(self, sizes: Array, take: Take, progress: Progress) -> None:
@@ -73,11 +82,13 @@ class PageWriter:
         layout, total = self._layout, len(records if rows is None else rows)
         if not self._pieces:
             self._pieces = [layout.pieces_from(records.dtype, n) for n in range(len(layout.groups))]
-        self._pointers.append(np.empty((len(layout.groups), len(counts)), POINTER))
         for group, width in enumerate(layout.widths):
             packed = scratch("packed", total, np.dtype(f"V{width}"))
             kernels.copy_rows(records, packed, rows, self._pieces[group])
             data, lengths = as_bytes(packed), counts * width
+            if group in layout.encodings:
+                self._write_streams(group, data, counts)
+                continue
             if self._homes is None:
                 offset = self._offsets[group] + self._written * width
                 pointers = write_extents(self._writer.device, offset, data, lengths)
@@ -86,15 +97,31 @@ class PageWriter:
                 extents = lengths[homes == 0]
                 offsets[homes == 0] = self._writer.allocate(int(extents.sum())) + starts_of(extents)
                 pointers = scatter_extents(self._writer.device, offsets, data, lengths)
-            self._pointers[-1][group] = pointers
+            self._tables[group_table(LIVE, group), POINTER].append(pointers)
         self._written += total
+
+    def _write_streams(self, group: int, data: Array, counts: Array) -> None:
+        """Their sizes are not known beforehand, so they follow the stretches, batch by batch."""
+        encoding, writer = self._layout.encodings[group], self._writer
+        names = stream_tables(group_table(LIVE, group), encoding)
+        for (stream, lengths), (name, lengths_name) in zip(
+            encoding.encode(data, counts), names, strict=True
+        ):
+            pointers = np.zeros(len(counts), POINTER)
+            if len(stream):
+                offset, is_stored = writer.allocate(len(stream)), lengths > 0
+                pointers[is_stored] = write_extents(
+                    writer.device, offset, stream, lengths[is_stored]
+                )
+            self._tables[name, POINTER].append(pointers)
+            self._tables[lengths_name, LENGTH].append(lengths.astype(LENGTH))
+            self._encoded_bytes += len(stream)
 
     def finish(self) -> None:
         """Write the tables that lead to the pages."""
         writer, depths = self._writer, np.concatenate(self._depths)
-        for number in range(len(self._layout.groups)):
-            pointers = (batch[number] for batch in self._pointers)
-            writer.write_table(group_table(LIVE, number), POINTER, pointers)
+        for (name, dtype), batches in self._tables.items():
+            writer.write_table(name, dtype, batches)
         writer.write_table(f"{LIVE} counts", COUNT, self._counts)
         buckets = np.stack([starts_of(depths), depths, depths], axis=1)
         writer.write_table(f"{LIVE} buckets", BUCKET, [buckets.astype(BUCKET.base)])
@@ -104,7 +131,7 @@ class PageWriter:
             "page_size": self._page_size,
             "page_capacity": self._capacity,
             "page_is_bucket": bool((depths == 1).all()),
-        }
+        } | ({"encoded_bytes": self._encoded_bytes} if self._encoded_bytes else {})
 
 
 def paginate(sizes: Array, capacity: int) -> tuple[Array, Array]:

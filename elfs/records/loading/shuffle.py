@@ -38,7 +38,15 @@ def shuffle(
     resources, tasks = Resources(survey.resources.memory, 1, 0), survey.tasks(cluster)
     cell, runs = -(-placement.bucket_count // _CELLS), []
     for run in cluster.map(
-        partial(_write_run, dtype, placement, cell=cell, resources=resources), tasks
+        partial(
+            _write_run,
+            dtype,
+            placement,
+            cell=cell,
+            resources=resources,
+            section=survey.source.section,
+        ),
+        tasks,
     ):
         runs.append(run)
         progress("Partitioning", len(runs), len(tasks))
@@ -69,13 +77,14 @@ def _write_run(
     *,
     cell: int,
     resources: Resources,
+    section: int,
 ) -> tuple[str, Array]:
     """A sorted part, and how many of its records come before each cell of buckets."""
     counts = np.zeros(_CELLS, np.int64)
 
     def batches() -> Iterator[Array]:
         for span in spans:
-            records = placed(site.source, dtype, placement, span)
+            records = placed(site.source.sections()[section], dtype, placement, span)
             counts[:] += np.bincount(records[BUCKET] // cell, minlength=_CELLS)
             yield records
 

@@ -46,13 +46,14 @@ class Projection:
             else:
                 self._derived[name] = derived[name]
         self._fixed = join_pieces(fixed)
-        self._copies = {group: join_pieces(pieces) for group, pieces in copies.items()}
-        self.useful_bytes = sum(int(pieces[2::3].sum()) for pieces in self._copies.values())
+        self.copies = {group: join_pieces(pieces) for group, pieces in copies.items()}
+        """For each group that holds some of the result, how its bytes are copied there."""
+        self.useful_bytes = sum(int(pieces[2::3].sum()) for pieces in self.copies.values())
         sources = [rule.source for rule in self._derived.values() if rule.source in layout.stored]
-        self.groups = sorted({*self._copies, *(layout.stored[name][0][0] for name in sources)})
+        self.groups = sorted({*self.copies, *(layout.stored[name][0][0] for name in sources)})
         whole = [0, 0, self.dtype.itemsize]
         self.is_verbatim = [
-            (pieces.tolist(), layout.widths[group]) for group, pieces in self._copies.items()
+            (pieces.tolist(), layout.widths[group]) for group, pieces in self.copies.items()
         ] == [(whole, self.dtype.itemsize)]
         """Whether one group is stored exactly as the result is laid out."""
 
@@ -64,7 +65,7 @@ class Projection:
         out: Array,
     ) -> None:
         """Fill `out` from the given rows of the groups. `column` gives any stored scalar field."""
-        for group, pieces in self._copies.items():
+        for group, pieces in self.copies.items():
             kernels.copy_rows(groups[group], out, rows, pieces)
         if len(self._fixed):
             repeated = np.ndarray(len(out), self.dtype, self._template, strides=(0,))

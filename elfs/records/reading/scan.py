@@ -150,8 +150,7 @@ class RecordScan(Scan):
         tally = Tally(pages=len(numbers))
         for group in {*self._projection.groups, *self._key_groups}:
             chosen = slice(None) if group in self._projection.groups else self._edges(span)
-            lengths = counts[chosen] * self.store.layout.widths[group]
-            tally.add(self.store.groups[group].predict(numbers[chosen], lengths, timer))
+            tally.add(self.store.groups[group].predict(numbers[chosen], counts[chosen], timer))
         return tally
 
     def admit(self, size: int, is_key: bool) -> bool:
@@ -216,8 +215,8 @@ class _Pages:
             numbers, counts, starts = numbers[chosen], counts[chosen], starts[chosen]
         self._scan.store.groups[group].read(
             numbers,
-            counts * width,
-            starts * width,
+            counts,
+            starts,
             np.ndarray(size, _BYTE, into),
             self._tally,
             keep=self._scan.admit(size, is_key),

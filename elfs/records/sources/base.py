@@ -71,12 +71,19 @@ class Source(ABC):
     cluster: "Cluster | None" = None
     """Workers that can open this source too, and are to share its conversion."""
 
+    section = 0
+    """Which of the `sections` of the workers' source this is."""
+
     @abstractmethod
     def __len__(self) -> int: ...
 
     @abstractmethod
     def batch(self, start: int, stop: int) -> Batch:
         """The records from `start` up to `stop`, which come from `spans`."""
+
+    def sections(self) -> Sequence["Source"]:
+        """Sources of one shape each, which together have its records."""
+        return [self]
 
     def read(self, start: int, stop: int) -> Array:
         """A batch with all its fields."""

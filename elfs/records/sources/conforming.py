@@ -48,11 +48,14 @@ class Rereadable:
     source: Source
     batch_bytes: int
     progress: Progress
+    has_any_shape: bool = False
+    """Whether records of a shape that is new to the file are meant to be so."""
 
     def __iter__(self) -> Iterator[Array]:
-        for start, stop in self.source.spans(self.batch_bytes):
-            yield self.source.read(start, stop)
-            self.progress("Appending", stop, len(self.source))
+        for section in self.source.sections():
+            for start, stop in section.spans(self.batch_bytes):
+                yield section.read(start, stop)
+                self.progress("Appending", stop, len(section))
 
 
 def conform(

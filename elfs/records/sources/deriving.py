@@ -20,6 +20,7 @@ def with_derived(source: Source, derived: Mapping[str, Derived]) -> Source:
 class _Completed(Source):
     def __init__(self, source: Source, rules: Mapping[str, Derived]) -> None:
         self.inner, self.rules, self.cluster = source, rules, source.cluster
+        self.section = source.section
         fields = [(name, source.dtype[name]) for name in names_of(source.dtype)]
         for name, (origin, compute) in rules.items():
             fields.append((name, compute(np.empty(0, source.dtype[origin])).dtype))

@@ -112,7 +112,13 @@ class Survey:
     def _share_out(
         self, cluster: "Cluster", derived: Mapping[str, Derived], progress: Progress
     ) -> None:
-        work = partial(_survey_some, list(self.distributions), derived, self.resources.memory)
+        work = partial(
+            _survey_some,
+            list(self.distributions),
+            derived,
+            self.resources.memory,
+            section=self.source.section,
+        )
         tasks, own = self.tasks(cluster), [*self.distributions.values(), *self.listed.values()]
         for done, (found, constants, regular) in enumerate(cluster.map(work, tasks), 1):
             for distribution, other in zip(own, found, strict=True):
@@ -147,9 +153,13 @@ def _survey_some(
     memory: int,
     site: "Site",
     spans: Sequence[Span],
+    *,
+    section: int,
 ) -> tuple[list[Distribution], list[str], list[str]]:
     resources = Resources(memory, 1, 0)
-    own = Survey(site.source, axes, derived, resources, folder=site.folder, spans=spans)
+    own = Survey(
+        site.source.sections()[section], axes, derived, resources, folder=site.folder, spans=spans
+    )
     return (
         [*own.distributions.values(), *own.listed.values()],
         list(own.constants),

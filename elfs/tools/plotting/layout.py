@@ -22,8 +22,10 @@ def draw_layout(figure: Any, window: Window, file: RecordFile, x: str, y: str) -
     """Each bucket is drawn as the bounds of its records, so any placement can be drawn.
 
     With further axes, only the buckets in one cross-section are, or they would hide each other.
+    Of records in several shapes, only the first's are.
     """
-    touched_pages = file.internals.scan(window.selection(allow_step=True), False).plan.units
+    selection = window.selection(allow_step=True)._replace(sections=(0,))
+    touched_pages = file.internals.scan(selection, False).plan.units
     shown = {file.internals.fields[name] for name in (x, y) if name in file.internals.fields}
     hidden = [axis for axis in file.axes if axis not in shown and file.dtype[axis].kind not in "SU"]
     buckets, pages, lows, highs = _bounds(file, [x, y, *hidden])

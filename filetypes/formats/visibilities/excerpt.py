@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,12 +31,17 @@ class Excerpt:
                 f"{file.path} holds no converted observation, so it cannot be {form}"
             )
         self.file, self.window = file, copy.copy(window).columns()
-        selection = file.refine(window.selection(allow_step=True))
-        ifs, channels = (file.internals.kept_indices(one, selection) for one in ("if", "channel"))
-        if not len(ifs) or not len(channels):
-            raise ArgumentError(f"{form} needs at least one IF and channel")
-        self.samples = Samples(ifs, channels, file.dtype["vis"].shape)
+        selection = window.selection(allow_step=True)
+        self.samples: dict[tuple[int, ...], Samples] = {}
+        """What is kept of each stored shape that the window has records of."""
+        for access in file.internals.occupied(selection):
+            refined, shape = access.refined(selection), access.record_dtype["vis"].shape
+            ifs, channels = (access.kept_indices(one, refined) for one in ("if", "channel"))
+            if not len(ifs) or not len(channels):
+                raise ArgumentError(f"{form} needs at least one IF and channel")
+            self.samples[shape] = Samples(ifs, channels, shape)
         self._stored = file.internals.dated_observations
+        self._setup_field = self._stored[0].setup_field
         self.count = 0
         usage, touched = self._survey()
         self.polarizations = usage.polarizations
@@ -66,14 +71,29 @@ class Excerpt:
             for at, is_own in merging.owners(
                 self._stored, records["time"], records["source"]
             ).items():
-                records[is_own] = _renumbered(records[is_own], self._apart.get(at, Renumbering()))
+                records[is_own] = self._renumbered(
+                    records[is_own], self._apart.get(at, Renumbering())
+                )
         for numbers in self._renumberings:
-            _renumbered(records, numbers)
+            self._renumbered(records, numbers)
         records["time"] -= self._days
+
+    def samples_of(self, number: int) -> Samples:
+        """What is kept of one of the `parts` that has only one shape."""
+        shapes = (setup.shape for setup in self._stored[number].setups)
+        return next(
+            (self.samples[one] for one in shapes if one in self.samples),
+            next(iter(self.samples.values())),
+        )
+
+    def _renumbered(self, records: Array, numbers: Renumbering) -> Array:
+        for name, values in numbers.of_records(records.__getitem__, self._setup_field).items():
+            records[name] = values
+        return records
 
     def _survey(self) -> tuple[Usage, dict[int, Numbers]]:
         """What the records use, and their first and last time in each observation."""
-        numbers: dict[str, set[int]] = {"pol": set(), "source": set(), "freqsel": set()}
+        numbers: dict[str, set[int]] = {"pol": set(), "source": set(), self._setup_field: set()}
         antennas: set[tuple[int, int]] = set()
         spans: dict[int, Numbers] = {}
         for batch in copy.copy(self.window).columns(*numbers, "subarray", "baseline", "time"):
@@ -93,9 +113,9 @@ class Excerpt:
                 times = times[np.isfinite(times)]
                 spans[at] = float(times.min(initial=first)), float(times.max(initial=last))
         if not self.count:
-            return _everything(self._stored[0]), {0: (0.0, 0.0)}
+            return _everything(self._stored[0], self.samples), {0: (0.0, 0.0)}
         spans = {at: span if span[0] <= span[1] else (0.0, 0.0) for at, span in spans.items()}
-        return Usage(numbers["pol"], numbers["source"], numbers["freqsel"], antennas), spans
+        return Usage(numbers["pol"], numbers["source"], numbers[self._setup_field], antennas), spans
 
     def _kept_apart(self, parts: dict[int, Observation]) -> dict[int, Renumbering]:
         pairs = zip(parts, merging.kept_apart(list(parts.values())), strict=True)
@@ -109,17 +129,11 @@ class Excerpt:
         return apart
 
 
-def _everything(observation: Observation) -> Usage:
+def _everything(observation: Observation, shapes: Collection[tuple[int, ...]]) -> Usage:
     """A window without records still has tables."""
     return Usage(
         set(observation.polarizations or [1]),
         {source.number for source in observation.sources} or {1},
-        {setup.number for setup in observation.setups},
+        {setup.number for setup in observation.setups if setup.shape in shapes},
         {antenna.place for antenna in observation.antennas} or {(1, 1)},
     )
-
-
-def _renumbered(records: Array, numbers: Renumbering) -> Array:
-    for name, values in numbers.of_records(records.__getitem__).items():
-        records[name] = values
-    return records

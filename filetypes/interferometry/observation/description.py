@@ -183,6 +183,11 @@ class Setup:
     own_number: int = _same_number()
 
     @property
+    def shape(self) -> tuple[int, int]:
+        """That of its records' spectra."""
+        return len(self.windows), len(self.windows[0].frequencies)
+
+    @property
     def frequencies(self) -> Array:
         """By window and channel."""
         return np.array([window.frequencies for window in self.windows])
@@ -222,7 +227,7 @@ class Observation:
     span: Numbers | None = None
     """The times of the first and last record, by which a file's observations are told apart."""
     convention: str = "uvfits"
-    """Whose signs the visibilities and uvw have."""
+    """Whose signs the visibilities and uvw have: "uvfits", "fits-idi", "ms" or "uvh5"."""
     projection: str = "SIN"
     telescope: str = ""
     unit: str = ""
@@ -247,3 +252,8 @@ class Observation:
     """The time from which the source's own tables count days."""
     keywords: Mapping[str, Any] = attrs.Factory(dict)
     """Those of a FITS source."""
+
+    @property
+    def setup_field(self) -> str:
+        """The field that numbers the setups. Outside FITS, each is one window."""
+        return "spw" if self.convention in ("ms", "uvh5") else "freqsel"

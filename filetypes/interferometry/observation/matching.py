@@ -55,6 +55,16 @@ def same_setup(setup: Setup, known: Sequence[Setup]) -> int | None:
     return None
 
 
+def setup_numbers(known: Sequence[Observation], new: Observation) -> dict[int, int]:
+    """For each new setup, the number of a known one with the same channels, or else a free one."""
+    left = {setup.number: setup for one in reversed(known) for setup in one.setups}
+    free, numbers = free_numbers(set(left)), {}
+    for setup in new.setups:
+        same = same_setup(setup, sorted(left.values(), key=lambda one: one.number))
+        numbers[setup.number] = free(setup.number) if same is None else left.pop(same).number
+    return numbers
+
+
 def antenna_numbers(
     known: Sequence[Observation], new: Observation, used: Collection[int]
 ) -> dict[tuple[int, int], int]:

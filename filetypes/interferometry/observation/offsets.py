@@ -20,6 +20,7 @@ class Tuning(NamedTuple):
     """The fields of a record, besides its time, on which its frequencies depend."""
 
     freqsel: int
+    """The number of the setup."""
     subarray: int
     source: int
 

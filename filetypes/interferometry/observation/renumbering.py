@@ -12,7 +12,7 @@ from elfs.support.ndarrays import Array
 from filetypes.interferometry import baselines
 from filetypes.interferometry.observation.description import Observation, Shift, Target
 
-NUMBERED = frozenset(["ant1", "ant2", "baseline", "source", "freqsel"])
+NUMBERED = frozenset(["ant1", "ant2", "baseline", "source", "freqsel", "spw"])
 
 
 @attrs.frozen
@@ -40,13 +40,13 @@ class Renumbering:
         """A setup's new number."""
         return self.setups.get(number, number)
 
-    def of_records(self, column: Callable[[str], Array]) -> dict[str, Array]:
-        """The fields of `NUMBERED`, given a way to get them and the subarrays as they were."""
+    def of_records(self, column: Callable[[str], Array], setup_field: str) -> dict[str, Array]:
+        """Some fields of `NUMBERED`, given a way to get them and the subarrays as they were."""
         subarrays = column("subarray")
         found = {end: mapped_by(subarrays, column(end), self.antenna) for end in ("ant1", "ant2")}
         found["baseline"] = baselines.encode(found["ant1"], found["ant2"])
         found["source"] = mapped(column("source"), self.source)
-        found["freqsel"] = mapped(column("freqsel"), self.setup)
+        found[setup_field] = mapped(column(setup_field), self.setup)
         return found
 
     def of(self, observation: Observation) -> Observation:

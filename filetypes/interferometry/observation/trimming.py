@@ -1,6 +1,6 @@
 """The description of what a window keeps of an observation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -60,13 +60,15 @@ class Usage(NamedTuple):
     """By subarray and number."""
 
 
-def trimmed(observation: Observation, samples: Samples) -> Observation:
-    """With only some IFs and channels. References stay at their frequencies."""
-    if samples.has_all_ifs and samples.has_all_channels:
+def trimmed(observation: Observation, by_shape: Mapping[tuple[int, ...], Samples]) -> Observation:
+    """With only some IFs and channels of each shape. References stay at their frequencies."""
+    setups = [one for one in observation.setups if one.shape in by_shape]
+    own = [by_shape[one.shape] for one in setups]
+    if all(one.has_all_ifs and one.has_all_channels for one in own):
         return observation
+    samples = own[0]  # An observation of several shapes has one IF.
 
-    def window(one: SpectralWindow) -> SpectralWindow:
-        kept = samples.channels
+    def window(one: SpectralWindow, kept: Array) -> SpectralWindow:
         return evolve(one, frequencies=one.frequencies[kept], widths=one.widths[kept])
 
     def antenna(one: Antenna) -> Antenna:
@@ -80,8 +82,10 @@ def trimmed(observation: Observation, samples: Samples) -> Observation:
     def source(one: Target) -> Target:
         return evolve(one, spectra=tuple(map(spectrum, one.spectra)))
 
-    def setup(one: Setup) -> Setup:
-        return evolve(one, windows=tuple(map(window, samples.of(one.windows))))
+    def setup(one: Setup, kept: Samples) -> Setup:
+        return evolve(
+            one, windows=tuple(window(each, kept.channels) for each in kept.of(one.windows))
+        )
 
     def subarray(one: Subarray) -> Subarray:
         return evolve(one, phase_differences=samples.of(one.phase_differences))
@@ -91,7 +95,7 @@ def trimmed(observation: Observation, samples: Samples) -> Observation:
         subarrays=tuple(map(subarray, observation.subarrays)),
         antennas=tuple(map(antenna, observation.antennas)),
         sources=tuple(map(source, observation.sources)),
-        setups=tuple(map(setup, observation.setups)),
+        setups=tuple(map(setup, setups, own)),
         shifts=tuple(evolve(one, offsets=samples.of(one.offsets)) for one in observation.shifts),
         reference_channel=(observation.reference_channel - int(samples.channels[0])) / samples.step,
         stated_offset=0.0,

@@ -50,7 +50,9 @@ class CarriedTables:
         for number, observation in parts:
             file = excerpt.file
             others = {one.own_number for one in file.internals.observations[number].sources}
-            context = Context(observation, excerpt.samples, polarizations, len(parts) == 1, others)
+            context = Context(
+                observation, excerpt.samples_of(number), polarizations, len(parts) == 1, others
+            )
             for hdu in kept_hdus(file.container, fits_tables(number)[1], file.path):
                 if hdu.data_size and hdu.name.upper() not in _DESCRIBED:
                     try:

@@ -34,14 +34,14 @@ class UVFITSWriter:
     def __init__(self, window: Window, single: bool) -> None:
         """`single` rounds data that the source held in double precision."""
         self._excerpt = excerpt = Excerpt(window, "UVFITS")
-        if len(np.unique(np.diff(excerpt.samples.channels))) > 1:
+        self._dtype = excerpt.window.dtype
+        if any(len(np.unique(np.diff(one.channels))) > 1 for one in excerpt.samples.values()):
             raise ArgumentError("UVFITS needs evenly spaced channels")
         conforming.spacings(excerpt.observation)
         excerpt.renumber(conforming.numbers_for(excerpt.observation))
         self._stokes = Stokes.covering(excerpt.polarizations)
         self._carried = CarriedTables(excerpt, self._stokes.codes)
         self._observation = conforming.conformed(excerpt.observation, self._carried.has_delays)
-        self._dtype = excerpt.window.dtype
         self._scalars = [name for name in names_of(self._dtype) if name not in _NOT_PARAMETERS]
         self._stored = np.dtype(">f8" if self._observation.is_double and not single else ">f4")
         self._packs_baselines = all(
