@@ -61,6 +61,7 @@ def convert(
     axes: Sequence[str] | None = None,
     hdu: int | str | None = None,
     variable: str | Collection[str] = (),
+    column: str | None = None,
     exclude: Collection[str] = (),
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -85,7 +86,7 @@ def convert(
     Without `axes`, visibilities get time, baseline and polarization, and other records what
     `advise` recommends, which is passed to `on_advice`. With `append`, records are added to an
     existing file, in one commit; `sole_writer` is then as for `open`. For arrays,
-    further keywords go to `from_array`.
+    further keywords go to `from_array`. Of a Measurement Set, `column` becomes `vis`.
 
     `scheduler` is a Dask address or client, whose workers then share the work. If `path` is a URL,
     the file is uploaded through fsspec, with any `storage_options`.
@@ -116,6 +117,8 @@ def convert(
             wants_records=append
             or axes is not None
             or bool(file_type and issubclass(file_type, RecordFile)),
+            wants_arrays=bool(layout or (file_type and not issubclass(file_type, RecordFile))),
+            column=column,
         )
         with options.held:
             if append:
@@ -207,13 +210,22 @@ def _record_type(
 ) -> tuple[Any, Sequence[str] | None]:
     if "convention" in source.header:
         wanted = _FOR_VISIBILITIES.get(wanted or PLOPFile, wanted)
-        return wanted, (wanted.default_axes or IFPLOPFile.default_axes) if axes is None else axes
+        usual = tuple(wanted.default_axes or IFPLOPFile.default_axes)
+        if usual == IFPLOPFile.default_axes and _shares_shapes(source):
+            usual = (*usual, "spw")
+        return wanted, usual if axes is None else axes
     if axes is not None or (wanted and wanted.default_axes):
         return wanted or PLOPFile, axes
     advice = advise_on(source, [], options, wanted)
     if on_advice:
         on_advice(advice)
     return wanted or _TYPES[advice.type], advice.axes
+
+
+def _shares_shapes(source: Source) -> bool:
+    """Whether some spectral windows would lie among each other's records."""
+    is_by_window = source.header["convention"] in ("ms", "uvh5")
+    return is_by_window and len(source.header["setups"]) > len(source.sections())
 
 
 def _on_cluster(

@@ -7,6 +7,7 @@ from typing import BinaryIO, cast
 from elfs.base.formats import Window, known_formats
 from elfs.devices import Path
 from elfs.devices.draft import Draft
+from elfs.devices.local import path_name
 from elfs.devices.stream import DeviceStream
 from elfs.errors import ArgumentError
 from elfs.support.resources import Progress, progress_or_none
@@ -24,15 +25,17 @@ def export(
 ) -> None:
     """Stream a window to a file, which appears whole or not at all, or to a binary stream.
 
-    `format` is "uvfits", "fits", "parquet", "csv", "tsv" or "npy", by default from the suffix.
-    `single` writes UVFITS in single precision, as CASA needs it, even if the source was double.
+    `format` is "ms", "uvfits", "uvh5", "fits", "parquet", "csv", "tsv" or "npy", by default from
+    the suffix. `single` writes visibilities in single precision, as CASA needs them, even if the
+    source was double.
     """
     if not hasattr(window, "selection"):
         raise ArgumentError(f"expected a QueryWindow, not a {type(window).__name__}")
     name = os.fspath(target) if isinstance(target, str | os.PathLike) else ""
     formats = {key: one for key, one in known_formats().items() if one.suffixes}
     implied = next(
-        (key for key, one in formats.items() if name.lower().endswith(one.suffixes)), None
+        (key for key, one in formats.items() if name.lower().rstrip("/").endswith(one.suffixes)),
+        None,
     )
     chosen = format or implied
     if chosen not in formats:
@@ -41,15 +44,23 @@ def export(
         )
     if implied not in (None, chosen) and {implied, chosen} != {"fits", "uvfits"}:
         raise ArgumentError(f"the format {chosen} contradicts the name {name}")
-    if single and chosen != built_in.UVFITS.name:
-        raise ArgumentError(f"single precision is an option of UVFITS, not of {chosen}")
-    writer = built_in.UVFITS(single) if single else formats[chosen]
+    writer = formats[chosen]
+    if single and not isinstance(writer, built_in.OfVisibilities):
+        raise ArgumentError(
+            f"single precision is an option of UVFITS, UVH5 and MS, not of {chosen}"
+        )
+    writer = type(writer)(single) if isinstance(writer, built_in.OfVisibilities) else writer
     if not name:
         writer.write(window, cast(BinaryIO, target), progress_or_none(progress))
         return
     source = window.file.container.device.path
     if os.path.exists(name) and os.path.exists(source) and os.path.samefile(name, source):
         raise ArgumentError(f"{name} is the file being queried")
+    if isinstance(writer, built_in.MeasurementSet):
+        if os.path.realpath(source).startswith(os.path.join(os.path.realpath(name), "")):
+            raise ArgumentError(f"{name} holds the file being queried")
+        writer.write_folder(window, path_name(name), overwrite, progress_or_none(progress))
+        return
     with Draft(name, overwrite) as draft:
         with DeviceStream(draft) as raw:  # After a failure, what is buffered is never written.
             stream = io.BufferedWriter(raw)

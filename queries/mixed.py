@@ -4,7 +4,8 @@ Each shape has a `Run` of its own, with a share of the budget. Sorted runs are m
 order is that of the window's scalar columns.
 """
 
-from collections.abc import Generator, Iterator, Sequence
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from itertools import chain, pairwise
 from typing import Any, TypeVar
 
@@ -14,8 +15,10 @@ import numpy as np
 from elfs.base.file import File
 from elfs.kernels.fields import keep_fields
 from elfs.selecting.selection import Selection
+from elfs.sorting.external import Sorter
 from elfs.sorting.in_memory import SortKey, sorted_rows
-from elfs.support.ndarrays import Array, join, names_of, running_total, subset
+from elfs.support.ndarrays import Array, DType, join, names_of, running_total, subset
+from elfs.support.resources import Resources
 from queries.run import Run, thinned
 from queries.stats import Explanation, Stats
 
@@ -75,6 +78,22 @@ class MixedRun:
                 if is_as_asked
                 else keep_fields(batch, subset(batch.dtype, self._columns or ()))
             )
+
+
+def sorted_afresh(
+    batches: Iterable[Array], order: Sequence[SortKey], resources: Resources
+) -> Iterator[Array]:
+    """Batches of any shapes, which are gone through once, and once more for each shape."""
+    counts: Counter[DType] = Counter()
+    for batch in batches:
+        counts[batch.dtype] += len(batch)
+    share = attrs.evolve(resources, memory=resources.memory // max(1, len(counts)))
+
+    def of_one_shape(dtype: DType) -> Iterator[Array]:
+        own = (batch for batch in batches if batch.dtype == dtype)
+        return filter(len, Sorter(dtype, order, share).sort(own, counts[dtype]))
+
+    return _merged(list(map(of_one_shape, counts)), order)
 
 
 def _counted(run: Run) -> Iterator[Array]:

@@ -1,6 +1,6 @@
 """QueryWindow."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from copy import copy
 from enum import Enum
 from time import perf_counter
@@ -300,9 +300,19 @@ class QueryWindow:
             raise ArgumentError("a window with a step or a limit cannot be used to change records")
         return self._frozen(self._columns, ())
 
+    def resorted(self, fields: Sequence[str]) -> Iterator[Array]:
+        """The same records in batches, by some of their fields instead of the window's order."""
+        twin = copy(self)
+        if self._step == 1 and self._limit is None:
+            twin._sorts = dict.fromkeys(fields, (None, False))  # noqa: SLF001
+            return iter(twin)
+        from queries.mixed import sorted_afresh
+
+        return sorted_afresh(twin, list(map(SortKey, fields)), self.file.resources)
+
     def __dir__(self) -> list[str]:
-        """`selection` is for the rest of ELFS, and is not promised."""
-        return [name for name in super().__dir__() if name != "selection"]
+        """These two are for the rest of ELFS, and are not promised."""
+        return [name for name in super().__dir__() if name not in ("resorted", "selection")]
 
     def __repr__(self) -> str:
         def span(low: Any, high: Any) -> str:

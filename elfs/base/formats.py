@@ -1,6 +1,6 @@
 """The registry of formats that data is converted from and exported to."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any, BinaryIO, ClassVar, Protocol, Self
 
@@ -32,6 +32,8 @@ class Window(Protocol):
 
     def count_points(self) -> int: ...
 
+    def resorted(self, fields: Sequence[str]) -> Iterator[Array]: ...
+
     def selection(self, allow_step: bool = False) -> Selection: ...
 
 
@@ -50,6 +52,12 @@ class ReadOptions:
     variable: Collection[str] = attrs.field(default=(), kw_only=True)
     wants_records: bool = attrs.field(default=False, kw_only=True)
     """Whether the user asked for a record type, which settles what a plain array is."""
+
+    wants_arrays: bool = attrs.field(default=False, kw_only=True)
+    """Whether the user asked for an array type, which makes UVH5 plain HDF5."""
+
+    column: str | None = attrs.field(default=None, kw_only=True)
+    """The one of a Measurement Set that is to be `vis`."""
 
     text: Collection[str] = attrs.field(default=(), kw_only=True)
     """Columns that are text elsewhere, which a format that guesses types must read as text too."""

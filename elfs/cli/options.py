@@ -8,7 +8,8 @@ from elfs.cli.terminal import say
 from elfs.selecting.conditions import parse_condition
 from elfs.support.quoting import split_names
 
-_READING = ("hdu", "variable", "exclude", "encoding", "delimiter", "decimal", "date_format")
+_READING = ("hdu", "variable", "column", "exclude", "encoding", "delimiter", "decimal")
+_READING += ("date_format",)
 
 
 def add_resources(parser: argparse.ArgumentParser) -> None:
@@ -43,6 +44,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the source")
     group.add_argument("--hdu", help="the number or name of a FITS table or image")
     add_names(group, "--variable", "the arrays to take from HDF5, netCDF or Zarr")
+    group.add_argument("--column", help="of a Measurement Set, to be vis (default: DATA)")
     add_names(group, "--exclude", "columns to leave out")
     group.add_argument("--encoding", help="of text that is not UTF-8 or UTF-16, such as cp1252")
     group.add_argument("--delimiter", help="default: a comma, tab, semicolon or bar, as found")

@@ -1,13 +1,15 @@
-"""Folders, as things to lock and as room for scratch files."""
+"""Folders, as things to lock, as room for scratch files, and as results."""
 
+import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from elfs.devices import locks, syncing
 from elfs.devices.local import LocalDevice, device_error
+from elfs.errors import ExistingFileError
 from elfs.support.forks import Owner
 
 
@@ -54,3 +56,42 @@ def scratch_folder(within: str | None = None, is_private: bool = True) -> Iterat
     finally:
         if owner.is_here:
             shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def draft_folder(
+    path: str, overwrite: bool, is_replaceable: Callable[[str], bool]
+) -> Iterator[str]:
+    """A hidden name for a new folder, which takes `path` once it is whole and durable.
+
+    Even with `overwrite`, only what `is_replaceable` is ever removed.
+    """
+    target = os.path.realpath(path)
+
+    def check() -> None:
+        is_empty = os.path.isdir(target) and not os.listdir(target)
+        if os.path.exists(target) and not is_empty and not is_replaceable(target):
+            raise ExistingFileError(errno.EEXIST, "Exists, and is of another kind", path)
+        if os.path.exists(target) and not overwrite:
+            raise ExistingFileError(errno.EEXIST, "Exists; pass overwrite=True to replace it", path)
+
+    check()
+    with scratch_folder(os.path.dirname(target), is_private=False) as scratch:
+        new, old = os.path.join(scratch, "new"), os.path.join(scratch, "old")
+        yield new
+        for folder, _, names in os.walk(new):
+            for name in names:
+                with LocalDevice.open(os.path.join(folder, name), writable=True) as file:
+                    file.sync()
+            sync_folder(folder)
+        check()
+        try:
+            if os.path.exists(target):
+                os.rename(target, old)
+            os.rename(new, target)
+        except OSError as error:
+            raise device_error(error, path) from None
+        finally:
+            if os.path.exists(old) and os.path.exists(new):
+                os.rename(old, target)
+        sync_folder(os.path.dirname(target))

@@ -4,7 +4,7 @@ import io
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 from elfs.devices import LocalDevice
 from elfs.devices.stream import DeviceStream
@@ -32,4 +32,15 @@ def seekable(stream: BinaryIO) -> Iterator[BinaryIO]:
     with LocalDevice.temporary(None) as waiting:
         with io.BufferedWriter(DeviceStream(waiting)) as stand_in:
             yield stand_in
+        shutil.copyfileobj(DeviceStream(waiting), stream)
+
+
+@contextmanager
+def rereadable(stream: BinaryIO) -> Iterator[BinaryIO]:
+    """As `seekable`, for a library that also reads what it has written."""
+    if type(raw := getattr(stream, "raw", None)) is DeviceStream and not stream.tell():
+        yield cast(BinaryIO, raw)
+        return
+    with LocalDevice.temporary(None) as waiting:
+        yield cast(BinaryIO, DeviceStream(waiting))
         shutil.copyfileobj(DeviceStream(waiting), stream)

@@ -26,6 +26,10 @@ class DeviceStream(io.RawIOBase):
         self._position = origin + offset
         return self._position
 
+    def truncate(self, size: int | None = None) -> int:
+        self._device.truncate(size := self._position if size is None else size)
+        return size
+
     def readinto(self, buffer: Any) -> int:
         target = np.frombuffer(buffer, np.uint8)[: max(0, self._device.size() - self._position)]
         if len(target):

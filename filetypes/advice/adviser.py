@@ -46,8 +46,9 @@ def advise(
         k: [v] if k in ("variable", "exclude") and isinstance(v, str) else v
         for k, v in reading.items()
     }
+    reading_as = {**reading, "wants_arrays": type in ("block", "mloc")}
     options = ReadOptions(
-        Resources.of(memory, threads), progress_or_none(progress), None, **reading
+        Resources.of(memory, threads), progress_or_none(progress), None, **reading_as
     )
     sources = listed(source)
     several = [queries] if isinstance(queries, str | Mapping) else queries

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 from elfs.arrays.file import ArrayFile
 from elfs.base.formats import Format, ReadOptions, Window, reported
 from elfs.devices import Device
-from elfs.devices.folders import scratch_folder
-from elfs.devices.seeking import seekable
+from elfs.devices.folders import draft_folder, scratch_folder
+from elfs.devices.seeking import rereadable, seekable
 from elfs.devices.stream import DeviceStream
 from elfs.errors import ArgumentError
 from elfs.selecting.selection import Selection
@@ -80,20 +80,56 @@ class Fits(_BuiltIn):
         )
 
 
-class UVFITS(_BuiltIn):
+class OfVisibilities(_BuiltIn):
+    """Writes an observation; with `single`, in single precision whatever its source had."""
+
+    def __init__(self, single: bool = False) -> None:
+        self._single = single
+
+
+class UVFITS(OfVisibilities):
     """Writes random groups."""
 
     name = "uvfits"
     suffixes = (".uvfits", ".uvf")
-
-    def __init__(self, single: bool = False) -> None:
-        self._single = single
 
     def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:
         from filetypes.formats.visibilities.uvfits.writer import UVFITSWriter
 
         with seekable(stream) as target:
             UVFITSWriter(window, self._single).write(target, progress)
+
+
+class UVH5(OfVisibilities):
+    """Writes it. It is read as a kind of HDF5."""
+
+    name = "uvh5"
+    suffixes = (".uvh5",)
+
+    def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:
+        from filetypes.formats.visibilities.uvh5.writer import UVH5Writer
+
+        with rereadable(stream) as target:
+            UVH5Writer(window, self._single).write(target, progress)
+
+
+class MeasurementSet(OfVisibilities):
+    """Writes a folder. One is recognised before any format is asked, as it is not a device."""
+
+    name = "ms"
+    suffixes = (".ms",)
+
+    def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:
+        raise ArgumentError("a Measurement Set is a folder, so it cannot be written to a stream")
+
+    def write_folder(self, window: Window, path: str, overwrite: bool, progress: Progress) -> None:
+        """Whole or not at all."""
+        from filetypes.formats.visibilities.ms.shadow import is_table
+        from filetypes.formats.visibilities.ms.tables import writing
+        from filetypes.formats.visibilities.ms.writer import SetWriter
+
+        with draft_folder(path, overwrite, is_table) as draft, writing(path, draft):
+            SetWriter(window, self._single).write(draft, progress)
 
 
 class Parquet(_BuiltIn):
@@ -152,7 +188,7 @@ class Npy(_BuiltIn):
 
 
 class Hierarchical(_BuiltIn):
-    """Reads HDF5, and netCDF 3 and 4."""
+    """Reads HDF5, UVH5, and netCDF 3 and 4."""
 
     name = "hdf5"
 
@@ -163,14 +199,18 @@ class Hierarchical(_BuiltIn):
 
     def read(self, device: Device, options: ReadOptions) -> Any:
         from filetypes.formats.arrays import hierarchies
+        from filetypes.formats.visibilities.uvh5 import source as uvh5
 
         path = device.path
         if not path:  # It was gzipped, and these libraries want a name.
             path = os.path.join(options.held.enter_context(scratch_folder(options.folder)), "plain")
             with open(path, "wb") as named:
                 shutil.copyfileobj(DeviceStream(device), named)
-        read = hierarchies.netcdf_source if device.read(0, 3) == b"CDF" else hierarchies.hdf5_source
-        return read(path, device.name, options, options.held)
+        if device.read(0, 3) == b"CDF":
+            return hierarchies.netcdf_source(path, device.name, options, options.held)
+        if not options.variable and not options.wants_arrays and uvh5.is_uvh5(path):
+            return uvh5.UVH5Source(path, device.name, options)
+        return hierarchies.hdf5_source(path, device.name, options, options.held)
 
 
 class Csv(_BuiltIn):

@@ -26,6 +26,8 @@ from elfs.storage.slots import MAGIC
 from elfs.support.ndarrays import DType, names_of
 from elfs.support.resources import KIB
 from filetypes.formats import built_in  # noqa: F401
+from filetypes.formats.archives import is_archive
+from filetypes.formats.visibilities.ms.shadow import is_table
 from filetypes.interferometry.described import DescribedSource
 from filetypes.interferometry.joining import join_observations
 
@@ -87,6 +89,12 @@ def text_fields(dtype: DType) -> set[str]:
 
 def open_source(source: Any, options: ReadOptions) -> Source | ArraySource:
     """Files are recognised by content, since archives name them as they please."""
+    if is_path(source) and (found := _measurement_set(os.fspath(source), options)) is not None:
+        return found
+    if options.column is not None:
+        raise ArgumentError(
+            f"{label_of(source)} is not a Measurement Set, so column does not apply"
+        )
     if not is_path(source):
         return _from_object(source, options)
     if any(
@@ -124,6 +132,21 @@ def open_source(source: Any, options: ReadOptions) -> Source | ArraySource:
     raise FormatError(f"{device.name} is {fault}")
 
 
+def _measurement_set(path: str, options: ReadOptions) -> Source | None:
+    """From its folder, or from a tar archive."""
+    if not (is_folder := is_table(path)):
+        if os.path.isdir(path):
+            return None
+        with LocalDevice.open(path) as device:
+            if not is_archive(path, _start_of(device)):
+                return None
+    if options.hdu is not None:
+        raise ArgumentError(f"{path} is not FITS, so it has no HDUs")
+    from filetypes.formats.visibilities.ms.source import MeasurementSet, from_archive
+
+    return (MeasurementSet if is_folder else from_archive)(path, path, options)
+
+
 def _from_array_file(file: ArrayFile, options: ReadOptions) -> ArraySource:
     chosen = map(file.variable, options.variable or options.kept(file.variables))
     return attrs.evolve(file.as_source(), variables={one.name: one for one in chosen})
@@ -143,6 +166,7 @@ def _check_claim(name: str, found: str) -> None:
         ".feather",
         ".nc",
         ".h5",
+        ".uvh5",
     )
     if found == "csv" and claimed in binary:
         raise FormatError(

@@ -54,7 +54,7 @@ def kept_hdus(container: Container, name: str, path: str) -> list["HDU"]:
     """The HDUs under one of the names of `fits_tables`. Their data is read when it is asked for."""
     from filetypes.fits_syntax.hdus import read_hdus
 
-    device = _KeptBytes(container, name, path)
+    device = KeptBytes(container, name, path)
     return read_hdus(device) if device.size() else []
 
 
@@ -62,11 +62,13 @@ def kept_history(container: Container, observation: int, path: str) -> list[str]
     """The HISTORY cards of a source's primary header."""
     from filetypes.fits_syntax.hdus import HDU
 
-    device = _KeptBytes(container, fits_tables(observation)[0], path)
+    device = KeptBytes(container, fits_tables(observation)[0], path)
     return HDU(device, 0).history if device.size() else []
 
 
-class _KeptBytes(Device):
+class KeptBytes(Device):
+    """What is kept under a name, or else nothing."""
+
     def __init__(self, container: Container, name: str, path: str) -> None:
         self.name = path
         self._table = container.table(name, BYTE) if container.has_table(name) else None

@@ -31,6 +31,7 @@ class VisibilityFile(RecordFile):
         "vis": ("if", "channel"),
         "weight": ("if", "channel"),
         "data": ("if", "channel"),
+        "float_data": ("if", "channel"),
         "corrected_data": ("if", "channel"),
         "model_data": ("if", "channel"),
         "sigma_spectrum": ("if", "channel"),

@@ -1,6 +1,8 @@
 """`elfs convert`."""
 
 import argparse
+import os
+import re
 import time
 from pathlib import Path
 from typing import Any
@@ -21,9 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "paths",
         nargs="+",
         metavar="SOURCE",
-        help="FITS, Parquet, Arrow, npy, CSV, HDF5, netCDF or Zarr. Of several names the last is "
-        "the target, which may be a URL. By default it is the source's name with .plop or the "
-        "type, here.",
+        help="FITS, a Measurement Set, UVH5, Parquet, Arrow, npy, CSV, HDF5, netCDF or Zarr. Of "
+        "several names the last is the target, which may be a URL. By default it is the source's "
+        "name with .plop or the type, here.",
     )
     parser.add_argument(
         "--type",
@@ -69,7 +71,10 @@ def run(options: argparse.Namespace) -> None:
     *sources, target = options.paths
     if not sources:
         suffix = options.type if options.type in ("grid", "block", "multimap", "mloc") else "plop"
-        sources, target = [target], f"{Path(target.removesuffix('.gz')).stem}.{suffix}"
+        name = re.sub(
+            r"(\.tar)?\.(gz|bz2|xz)$|\.(tar|tgz)$", "", Path(os.path.abspath(target)).name
+        )
+        sources, target = [target], f"{Path(name).stem}.{suffix}"
     elif options.overwrite and not options.append:
         _check_not_a_source(target)
     layout = {name: value for name in _LAYOUT if (value := getattr(options, name)) is not None}

@@ -1,7 +1,7 @@
 """`elfs export`."""
 
 import argparse
-import os
+from pathlib import Path
 
 import elfs
 from elfs.cli import options as shared
@@ -12,7 +12,7 @@ from elfs.support.resources import format_size
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="an ELFS file")
     parser.add_argument(
-        "output", help="a name ending in .uvfits, .fits, .parquet, .csv, .tsv or .npy"
+        "output", help="a name ending in .ms, .uvfits, .uvh5, .fits, .parquet, .csv, .tsv or .npy"
     )
     parser.add_argument("--format", help="default: from the output's name")
     add_precision(parser)
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def add_precision(parser: argparse.ArgumentParser) -> None:
     """The flag that `save` reads, besides the output, its format and the window."""
     parser.add_argument(
-        "--single", action="store_true", help="write UVFITS in single precision, as CASA needs it"
+        "--single", action="store_true", help="write visibilities in single precision, for CASA"
     )
 
 
@@ -42,6 +42,7 @@ def save(window: elfs.QueryWindow, options: argparse.Namespace) -> None:
             progress=progress,
             single=options.single,
         )
-    size = format_size(os.path.getsize(options.output))
+    paths = [Path(options.output), *Path(options.output).rglob("*")]
+    size = format_size(sum(one.stat().st_size for one in paths if one.is_file()))
     noun = "values" if isinstance(window.file, elfs.ArrayFile) else "records"
     say(f"wrote {window.count_points():,} {noun} to {options.output} ({size})")

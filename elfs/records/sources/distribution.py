@@ -131,3 +131,15 @@ def _hash(values: Array) -> Array:
             mixed *= np.uint64(odd)
             mixed ^= mixed >> np.uint64(32)
     return mixed
+
+
+def kinds_of(*columns: Array) -> tuple[Array, Array]:
+    """The first row with each combination of values, ascending, and which of them each row has."""
+    kinds = np.zeros(len(columns[0]), np.int64)
+    for column in columns if len(kinds) else ():
+        if len(values := count_values(column)[0]) > 1:
+            kinds = kinds * len(values) + values.searchsorted(column)
+            kinds = count_values(kinds)[0].searchsorted(kinds)
+    examples = np.empty(int(kinds.max(initial=-1)) + 1, np.int64)
+    examples[kinds[::-1]] = np.arange(len(kinds))[::-1]
+    return examples, kinds

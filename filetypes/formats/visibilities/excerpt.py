@@ -2,22 +2,26 @@
 
 import copy
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from elfs.base.formats import Window
 from elfs.errors import ArgumentError, warn
-from elfs.records.sources.distribution import count_values
-from elfs.support.ndarrays import Array
+from elfs.records.sources.distribution import count_values, kinds_of
+from elfs.support.ndarrays import Array, DType, join, names_of, subset
 from filetypes.interferometry.baselines import first_antenna, second_antenna
+from filetypes.interferometry.keys import STOKES
 from filetypes.interferometry.observation import merging, trimming
 from filetypes.interferometry.observation.description import Numbers, Observation
 from filetypes.interferometry.observation.renumbering import Renumbering, rebased
 from filetypes.interferometry.observation.sky import calendar_time
 from filetypes.interferometry.observation.trimming import Samples, Usage
 from filetypes.interferometry.visibilities import VisibilityFile
+
+_KINDS = "source", "subarray", "data_desc_id", "pol"
+_RESTATED = "time", "baseline", "ant1", "ant2", "subarray", "source"
 
 
 class Excerpt:
@@ -43,6 +47,7 @@ class Excerpt:
         self._stored = file.internals.dated_observations
         self._setup_field = self._stored[0].setup_field
         self.count = 0
+        self._examples: dict[tuple[int, ...], Array] = {}
         usage, touched = self._survey()
         self.polarizations = usage.polarizations
         everyone = [trimming.trimmed(one, self.samples) for one in self._stored]
@@ -67,6 +72,8 @@ class Excerpt:
 
     def restate(self, records: Array) -> None:
         """Give some of the window's records the numbers and times of `observation`."""
+        if not len(records):
+            return
         if self._apart:
             for at, is_own in merging.owners(
                 self._stored, records["time"], records["source"]
@@ -77,6 +84,32 @@ class Excerpt:
         for numbers in self._renumberings:
             self._renumbered(records, numbers)
         records["time"] -= self._days
+
+    def examples(self) -> Array:
+        """Restated scalars of one record for each kind: each combination of the `_KINDS`."""
+        found = join(list(self._examples.values()), self.scalar_type(self._surveyed))
+        self.restate(found)
+        return found
+
+    def scalar_type(self, names: Collection[str]) -> DType:
+        """Of these fields, and those that `restate` needs."""
+        dtype, wanted = self.file.dtype, {*names, *_RESTATED, self._setup_field}
+        return subset(dtype, [name for name in names_of(dtype) if name in wanted])
+
+    def check_polarizations(self, form: str) -> None:
+        """For a format that has only the codes of FITS."""
+        if (
+            odd := sorted(self.polarizations - set(STOKES.values()))
+            if self._setup_field == "spw"
+            else []
+        ):
+            raise ArgumentError(f"{form} has no code for the polarizations {odd}; set 'pol'")
+
+    def other_spectra(self, form: str) -> Iterator[str]:
+        """A caution, if a format with room for only `vis` and `weight` would lose some."""
+        dtype = self.file.dtype
+        if lost := [n for n in names_of(dtype) if dtype[n].shape and n not in ("vis", "weight")]:
+            yield f"{form} holds only vis, so these are left out: {', '.join(lost)}"
 
     def samples_of(self, number: int) -> Samples:
         """What is kept of one of the `parts` that has only one shape."""
@@ -93,13 +126,12 @@ class Excerpt:
 
     def _survey(self) -> tuple[Usage, dict[int, Numbers]]:
         """What the records use, and their first and last time in each observation."""
-        numbers: dict[str, set[int]] = {"pol": set(), "source": set(), self._setup_field: set()}
+        kinds = [one for one in (self._setup_field, *_KINDS) if one in names_of(self.file.dtype)]
+        self._surveyed = names_of(self.scalar_type(kinds))
         antennas: set[tuple[int, int]] = set()
         spans: dict[int, Numbers] = {}
-        for batch in copy.copy(self.window).columns(*numbers, "subarray", "baseline", "time"):
+        for batch in copy.copy(self.window).columns(*self._surveyed):
             self.count += len(batch)
-            for name, used in numbers.items():
-                used.update(count_values(batch[name])[0].tolist())
             for subarray in count_values(batch["subarray"])[0].tolist():
                 baselines = count_values(batch["baseline"][batch["subarray"] == subarray])[0]
                 ends = np.union1d(first_antenna(baselines), second_antenna(baselines))
@@ -108,14 +140,19 @@ class Excerpt:
             if len(self._stored) > 1:
                 owned = merging.owners(self._stored, batch["time"], batch["source"])
             for at, own in owned.items():
+                records = batch[own]
+                for row in kinds_of(*(records[name] for name in kinds))[0].tolist():
+                    kind = at, *records[kinds][row].tolist()
+                    self._examples.setdefault(kind, records[row : row + 1].copy())
                 first, last = spans.get(at, (np.inf, -np.inf))
-                times = batch["time"][own]
-                times = times[np.isfinite(times)]
+                times = records["time"][np.isfinite(records["time"])]
                 spans[at] = float(times.min(initial=first)), float(times.max(initial=last))
         if not self.count:
             return _everything(self._stored[0], self.samples), {0: (0.0, 0.0)}
         spans = {at: span if span[0] <= span[1] else (0.0, 0.0) for at, span in spans.items()}
-        return Usage(numbers["pol"], numbers["source"], numbers[self._setup_field], antennas), spans
+        examples = np.concatenate(list(self._examples.values()))
+        pols, sources, setups = (set(examples[n].tolist()) for n in ("pol", "source", kinds[0]))
+        return Usage(pols, sources, setups, antennas), spans
 
     def _kept_apart(self, parts: dict[int, Observation]) -> dict[int, Renumbering]:
         pairs = zip(parts, merging.kept_apart(list(parts.values())), strict=True)

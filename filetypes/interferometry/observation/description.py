@@ -41,10 +41,13 @@ class Antenna:
     name: str
     subarray: int = 1
     own_number: int = _same_number()
+    station: str = ""
+    """The name of the place, where that is not the antenna's."""
     position: Numbers | None = None
     """Right-handed, from the centre of the Earth, unless the subarray's `frame` is unknown."""
     mount: int = 0
-    """As AIPS codes it: alt-azimuth, equatorial, orbiting, X-Y, two Nasmyths, aperture array."""
+    """As AIPS codes it: alt-azimuth, equatorial, orbiting, X-Y, two Nasmyths, aperture array.
+    pyuvdata adds fixed and other."""
     axis_offset: float = 0.0
     diameter: float | None = None
     beam_widths: Numbers = ()
@@ -111,9 +114,13 @@ class Target:
     code: str = ""
     position: Numbers | None = None
     frame: str = "fk5"
-    """As astropy names it."""
+    """As astropy names it. In "altaz" the position is azimuth and elevation."""
     equinox: float = 2000.0
     """Or -1 for a body that moves."""
+    track: tuple[Numbers, ...] = ()
+    """Of such a body: Julian dates, each with a position."""
+    is_phased: bool = True
+    """If not, the data have not been delayed by w, and uvw are east, north and up."""
     apparent: Numbers | None = None
     pointing: Numbers | None = None
     motion: Numbers = (0.0, 0.0)
@@ -154,6 +161,7 @@ class SpectralWindow:
     """As FITS names it, if the source does."""
     velocity: Velocity | None = None
     band: str = ""
+    name: str = ""
 
     @classmethod
     def even(cls, first: float, width: float, channels: int, **more: Any) -> "SpectralWindow":
@@ -235,6 +243,10 @@ class Observation:
     """Whether the source held its visibilities in double precision."""
     weight_type: str | None = None
     vis_scale: float = 1.0
+    column: str = ""
+    """The one of a Measurement Set that `vis` came from."""
+    has_weight_spectrum: bool = True
+    """Whether the source had a weight for each channel."""
 
     subarrays: tuple[Subarray, ...] = ()
     antennas: tuple[Antenna, ...] = ()
@@ -243,6 +255,8 @@ class Observation:
     shifts: tuple[Shift, ...] = ()
     scans: tuple[Scan, ...] = ()
     """Those that the source lists."""
+    intents: tuple[str, ...] = ()
+    """For each `state_id`."""
 
     reference_channel: float = 0.0
     """The index at which sources' velocities hold, and delays in calibration leave no phase."""
@@ -251,7 +265,7 @@ class Observation:
     table_origin: float = 0.0
     """The time from which the source's own tables count days."""
     keywords: Mapping[str, Any] = attrs.Factory(dict)
-    """Those of a FITS source."""
+    """Those of a FITS source, or what FITS would say of another."""
 
     @property
     def setup_field(self) -> str:

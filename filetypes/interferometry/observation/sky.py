@@ -1,4 +1,4 @@
-"""Dates, the Earth's turning, and where a source appears."""
+"""Dates, the Earth's turning, and where a source appears, for one day at a time."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from elfs.support.ndarrays import Array
 if TYPE_CHECKING:
     from filetypes.interferometry.observation.description import Numbers, Target
 
+MJD_ZERO = 2400000.5
 DEGREES_PER_DAY = 360.98564736629
 SECOND = 1 / 86400
 
@@ -22,7 +23,7 @@ _UNIX_EPOCH_JD = 2440587.5
 _DAY = datetime.timedelta(days=1)
 
 
-def _erfa() -> Any:
+def bare_erfa() -> Any:
     """The bare functions, which give a status where the others warn of a distant year."""
     import erfa
 
@@ -48,26 +49,41 @@ def julian_date(day: datetime.date) -> float:
 def leap_seconds(midnight: float) -> float:
     """TAI less UTC, on the day that begins at a Julian date."""
     day = calendar_time(midnight, 0)
-    return float(_erfa().dat(day.year, day.month, day.day, 0.0)[0])
+    return float(bare_erfa().dat(day.year, day.month, day.day, 0.0)[0])
 
 
 def sidereal_time(midnight: float, seconds_to_ut1: float) -> float:
     """The apparent sidereal time at Greenwich, in degrees."""
-    return math.degrees(_erfa().gst06a(midnight, seconds_to_ut1 * SECOND, midnight, 0.0))
+    return math.degrees(bare_erfa().gst06a(midnight, seconds_to_ut1 * SECOND, midnight, 0.0))
 
 
 def apparent_position(source: Target, date: float) -> Numbers:
     """As seen from the centre of the Earth, against the equator and equinox of a Julian date."""
     if source.position is None or source.equinox <= 0 or not np.isfinite(source.position).all():
         return source.position or (0.0, 0.0)
-    erfa, (ra, dec) = _erfa(), np.radians(source.position)
-    if source.frame == "fk4":
+    ra, dec = np.degrees(apparent_directions(source, *np.radians(source.position), date))
+    return float(ra % 360), float(dec)
+
+
+def apparent_directions(source: Target, ra: Any, dec: Any, dates: Any) -> tuple[Any, Any]:
+    """Of directions in the source's frame, which must be equatorial. All are in radians."""
+    erfa = bare_erfa()
+    if source.frame == "tete":
+        return ra, dec
+    if source.frame == "gcrs":
+        return tuple(erfa.c2s(erfa.rxp(erfa.pnm06a(dates, 0.0), erfa.s2c(ra, dec))))
+    if source.frame == "fk4" and source.equinox not in (1950, -1):
+        from astropy.coordinates import SkyCoord
+
+        given = SkyCoord(ra, dec, unit="rad", frame="fk4", equinox=f"B{source.equinox}").icrs
+        ra, dec = given.ra.rad, given.dec.rad
+    elif source.frame == "fk4":
         ra, dec = erfa.fk45z(ra, dec, 1950.0)
-    elif source.frame == "fk5" and source.equinox != 2000:
+    elif source.frame == "fk5" and source.equinox not in (2000, -1):
         precession = erfa.bp06(*erfa.epj2jd(source.equinox))[1]
-        ra, dec = erfa.c2s(precession.T @ erfa.s2c(ra, dec))
-    ra, dec, origins = erfa.atci13(ra, dec, 0.0, 0.0, 0.0, 0.0, date, 0.0)
-    return math.degrees(ra - origins) % 360, math.degrees(dec)
+        ra, dec = erfa.c2s(erfa.trxp(precession, erfa.s2c(ra, dec)))
+    ra, dec, origins = erfa.atci13(ra, dec, 0.0, 0.0, 0.0, 0.0, dates, 0.0)
+    return ra - origins, dec
 
 
 def separation(first: Numbers, second: Numbers) -> float:

@@ -6,7 +6,13 @@ import numpy as np
 from attrs import evolve
 
 from elfs.errors import ArgumentError
-from filetypes.interferometry.observation.description import Observation, Shift
+from filetypes.interferometry.observation.description import (
+    Observation,
+    Setup,
+    Shift,
+    Spectrum,
+    Target,
+)
 from filetypes.interferometry.observation.matching import is_same_antenna
 from filetypes.interferometry.observation.offsets import Offsets, folded
 from filetypes.interferometry.observation.renumbering import Renumbering
@@ -49,6 +55,35 @@ def spacings(observation: Observation) -> list[list[float]]:
     if not found or any(None in steps for steps in found):
         raise ArgumentError("UVFITS needs known and evenly spaced channels")
     return found  # type: ignore[return-value]
+
+
+def check_shapes(observation: Observation) -> None:
+    """All rows have one shape, with even channels."""
+    shapes: dict[tuple[int, int], list[str]] = {}
+    for setup in observation.setups:
+        shapes.setdefault(setup.shape, []).append(str(setup.number))
+    if len(shapes) > 1:
+        choices = "; ".join(
+            "{} ({} x {})".format(", ".join(own), *one) for one, own in shapes.items()
+        )
+        raise ArgumentError(
+            "UVFITS holds one shape of IFs x channels; "
+            f"set {observation.setup_field!r} to one of {choices}"
+        )
+    spacings(observation)
+
+
+def in_one_setup(observation: Observation) -> Observation:
+    """Setups of one window each, as its IFs."""
+
+    def source(one: Target) -> Target:
+        rests = [
+            sum(one.spectrum(each.number).rest_frequencies, 0.0) for each in observation.setups
+        ]
+        return evolve(one, spectra=(Spectrum(rest_frequencies=tuple(rests)),) if any(rests) else ())
+
+    setup = Setup(1, tuple(one.windows[0] for one in observation.setups))
+    return evolve(observation, setups=(setup,), sources=tuple(map(source, observation.sources)))
 
 
 def conformed(observation: Observation, has_delays: bool) -> Observation:

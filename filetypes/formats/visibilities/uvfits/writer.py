@@ -1,20 +1,19 @@
 """Writes a window of visibilities as UVFITS."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from typing import BinaryIO
 
 import numpy as np
 
-from elfs import kernels
-from elfs.base.formats import Window, reported
+from elfs.base.formats import Window
 from elfs.errors import ArgumentError, warn
-from elfs.sorting.external import Sorter
-from elfs.sorting.in_memory import SortKey
-from elfs.support.ndarrays import Array, as_bytes, join, names_of, starts_of
+from elfs.support.ndarrays import Array, as_bytes, names_of
 from elfs.support.resources import Progress
 from filetypes.formats.fits.writer import pad
 from filetypes.formats.visibilities.excerpt import Excerpt
+from filetypes.formats.visibilities.gathering import Rows, RowShape, as_index, gathered
+from filetypes.formats.visibilities.translation import Translation, is_on_the_sky
 from filetypes.formats.visibilities.uvfits import conforming
 from filetypes.formats.visibilities.uvfits.carried import CarriedTables
 from filetypes.formats.visibilities.uvfits.header import Groups, Stokes, primary_header
@@ -29,20 +28,30 @@ _MOST_SUBARRAYS = 99
 
 
 class UVFITSWriter:
-    """Gathers records into rows in time order. A polarization that a row lacks gets weight 0."""
+    """Gathers records into rows in time order. What a row lacks gets weight 0."""
 
     def __init__(self, window: Window, single: bool) -> None:
         """`single` rounds data that the source held in double precision."""
         self._excerpt = excerpt = Excerpt(window, "UVFITS")
-        self._dtype = excerpt.window.dtype
+        self._has_windows = excerpt.observation.setup_field == "spw"
+        """If so, they become the IFs of one setup."""
         if any(len(np.unique(np.diff(one.channels))) > 1 for one in excerpt.samples.values()):
             raise ArgumentError("UVFITS needs evenly spaced channels")
-        conforming.spacings(excerpt.observation)
+        conforming.check_shapes(excerpt.observation)
+        excerpt.check_polarizations("UVFITS")
         excerpt.renumber(conforming.numbers_for(excerpt.observation))
+        self._translation = Translation(excerpt, "UVFITS", is_on_the_sky, ("utc", "tai"))
+        observation = self._translation.observation
+        observation = conforming.in_one_setup(observation) if self._has_windows else observation
         self._stokes = Stokes.covering(excerpt.polarizations)
         self._carried = CarriedTables(excerpt, self._stokes.codes)
-        self._observation = conforming.conformed(excerpt.observation, self._carried.has_delays)
-        self._scalars = [name for name in names_of(self._dtype) if name not in _NOT_PARAMETERS]
+        self._observation = conforming.conformed(observation, self._carried.has_delays)
+        own = (*_ROW_ORDER, "inttim", "u", "v", "w")
+        self._scalars = [
+            name
+            for name in names_of(excerpt.file.dtype)
+            if (name in own if self._has_windows else name not in _NOT_PARAMETERS)
+        ]
         self._stored = np.dtype(">f8" if self._observation.is_double and not single else ">f4")
         self._packs_baselines = all(
             one.number <= conforming.MOST_ANTENNAS and 0 < one.subarray <= _MOST_SUBARRAYS
@@ -54,18 +63,27 @@ class UVFITSWriter:
         for caution in self._cautions():
             warn(caution)
         excerpt, observation = self._excerpt, self._observation
-        order = dict.fromkeys([*_ROW_ORDER, *self._scalars, "pol"])
-        sorter = Sorter(self._dtype, list(map(SortKey, order)), excerpt.file.resources)
-        parameters = [one[:3] for one in self._parameters(np.empty(0, self._dtype))]
-        groups, history = Groups(self._stored.itemsize, self._stokes, parameters), self._history()
-        stream.write(primary_header(observation, groups, 0, history))
-        count, index = 0, ScanIndex(observation.scans)
-        batches = reported(excerpt.window, progress, "Sorting")
-        with closing(sorter.sort(batches, excerpt.count)) as ordered:
-            for records, starts in self._whole_rows(ordered):
-                rows = self._rows(records, starts, index)
-                stream.write(as_bytes(rows).data)
-                count += len(rows)
+        parameters = self._parameters(np.empty(0, excerpt.scalar_type(self._scalars)))
+        groups = Groups(self._stored.itemsize, self._stokes, [one[:3] for one in parameters])
+        stream.write(primary_header(observation, groups, 0, history := self._history()))
+        cell = (*observation.setups[0].shape, self._stokes.length, 3)
+        row = np.dtype(
+            [("parameters", self._stored, (len(parameters),)), ("data", self._stored, cell)]
+        )
+        shape = RowShape(
+            _ROW_ORDER,
+            [name for name in self._scalars if name not in _ROW_ORDER],
+            ["spw", "pol"] if self._has_windows else ["pol"],
+            ["vis", "weight"],
+            row.itemsize,
+        )
+        count, done, index = 0, 0, ScanIndex(observation.scans)
+        with closing(gathered(excerpt, shape)) as batches:
+            for rows in batches:
+                self._fill(stored := np.zeros(len(rows.leading), row), rows, index)
+                stream.write(as_bytes(stored).data)
+                count, done = count + len(stored), done + len(rows.scalars)
+                progress("Writing", done, excerpt.count)
         pad(stream)
         write_tables(stream, observation)
         index.write(stream)
@@ -80,6 +98,7 @@ class UVFITSWriter:
                 "the source's data were in double precision, and are written so; CASA needs "
                 "single precision, which --single gives (in Python, single=True)"
             )
+        yield from self._excerpt.other_spectra("UVFITS")
         if left_out := dict.fromkeys(self._carried.left_out):
             yield f"these tables of the source are left out of the export: {', '.join(left_out)}"
 
@@ -91,46 +110,22 @@ class UVFITSWriter:
             "Exported by ELFS",
         ]
 
-    def _whole_rows(self, batches: Iterable[Array]) -> Iterator[tuple[Array, Array]]:
-        """Whole rows of records with the same parameters, and a mask of where each starts."""
-        held = np.empty(0, self._dtype)
-        for batch in batches:
-            records = join([held, batch], self._dtype)
-            starts = np.zeros(len(records), bool)
-            for name in self._scalars:
-                bits = np.ascontiguousarray(records[name]).view(f"u{self._dtype[name].itemsize}")
-                starts[1:] |= bits[1:] != bits[:-1]
-            starts[:1] = True
-            last = int(starts.nonzero()[0][-1]) if len(records) else 0
-            held = records[last:]
-            if last:
-                yield records[:last], starts[:last]
-        if len(held):
-            yield held, np.arange(len(held)) == 0
-
-    def _rows(self, records: Array, starts: Array, scans: ScanIndex) -> Array:
-        # A polarization that occurs again under the same parameters begins another row.
-        index, firsts = np.arange(len(records)), starts.nonzero()[0]
-        is_new = starts | (np.diff(records["pol"], prepend=0) != 0)
-        repeat = index - np.maximum.accumulate(index * is_new)
-        depths = np.maximum.reduceat(repeat, firsts) + 1
-        row = starts_of(depths)[starts.cumsum() - 1] + repeat
-        data = np.zeros(
-            (depths.sum(), *self._dtype["vis"].shape, self._stokes.length, 3), self._stored
-        )
-        vis = (
-            records["vis"].conj() if self._observation.convention == "fits-idi" else records["vis"]
-        )
-        pol = (records["pol"].astype(int) - self._stokes.first) // self._stokes.step
-        with np.errstate(over="ignore"):
-            data[row, :, :, pol] = np.stack([vis.real, vis.imag, records["weight"]], axis=-1)
-        leading = kernels.take_rows(records, firsts.repeat(depths))
-        self._excerpt.restate(leading)
+    def _fill(self, stored: Array, rows: Rows, scans: ScanIndex) -> None:
+        leading, delays = self._translation.rows(rows.leading)
         scans.add(leading)
-        columns = [values for *_, values in self._parameters(leading)]
-        return np.concatenate(
-            [np.transpose(columns), data.reshape(len(data), -1)], 1, dtype=self._stored
-        )
+        stored["parameters"] = np.transpose([values for *_, values in self._parameters(leading)])
+        setups, scalars = self._observation.setups, rows.scalars
+        firsts = scalars["spw"] - 1 if self._has_windows else np.zeros(len(scalars), int)
+        for lane in rows.lanes(firsts, scalars["pol"]):
+            example, at = lane.example[0], as_index(lane.rows)
+            pol = (int(example["pol"]) - self._stokes.first) // self._stokes.step
+            first = int(example["spw"]) - 1 if self._has_windows else 0
+            ifs = slice(first, first + lane.records["vis"].shape[1])
+            frequencies = setups[0].frequencies[ifs]
+            vis = self._translation.vis(lane.records["vis"], frequencies, delays, at)
+            with np.errstate(over="ignore"):
+                for part, values in enumerate([vis.real, vis.imag, lane.records["weight"]]):
+                    stored["data"][at, ifs, :, pol, part] = values
 
     def _parameters(self, rows: Array) -> list[tuple[str, float, float, Array]]:
         """Names, scales, zeros and values. Doubles go as two singles, which readers sum."""

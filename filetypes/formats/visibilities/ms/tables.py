@@ -1,0 +1,135 @@
+"""Tables as python-casacore gives them, and its errors as ours."""
+
+import errno
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+
+from elfs.devices.folders import scratch_folder
+from elfs.devices.local import device_error
+from elfs.errors import CorruptFileError, ELFSError, FormatError
+from elfs.support.extras import require
+from filetypes.formats.visibilities.ms.shadow import Shadows, is_table
+
+Table = Any
+Row = dict[str, Any]
+
+_LINK = "Table: "
+
+
+def casacore() -> Any:
+    """The module."""
+    return require("casacore.tables", "ms")
+
+
+def open_table(path: str, held: ExitStack, readonly: bool = True) -> Table:
+    """It is closed when `held` is left."""
+    table = casacore().table(path, readonly=readonly, lockoptions="autonoread", ack=False)
+    held.callback(table.close)
+    return table
+
+
+def linked_path(value: Any) -> str | None:
+    """The table that a keyword's value names, if it names one."""
+    is_link = isinstance(value, str) and value.startswith(_LINK)
+    return value.removeprefix(_LINK) if is_link else None
+
+
+def link(table: Table, name: str) -> None:
+    """Make a table in its folder one of its subtables."""
+    table.putkeyword(name, _LINK + os.path.join(table.name(), name))
+
+
+def cells(table: Table | None, column: str, default: Any = None) -> list[Any]:
+    """Those of a small table, with a default for any that is absent or undefined."""
+    if table is None or column not in table.colnames():
+        return [default] * (0 if table is None else table.nrows())
+    if table.isscalarcol(column):
+        return list(np.asarray(table.getcol(column), object)) if table.nrows() else []
+    rows = range(table.nrows())
+    return [table.getcell(column, n) if table.iscelldefined(column, n) else default for n in rows]
+
+
+def put_row(table: Table, number: int, row: Mapping[str, Any]) -> None:
+    """Some cells of a row, which is added if it is the next."""
+    table.addrows(max(0, number + 1 - table.nrows()))
+    for column, value in row.items():
+        table.putcell(column, number, value)
+
+
+def frames(table: Table, column: str, default: str) -> list[str]:
+    """The name of the reference frame in each row."""
+    measure = table.getcolkeywords(column).get("MEASINFO", {})
+    if "VarRefCol" not in measure:
+        return [str(measure.get("Ref", default)).upper()] * table.nrows()
+    names = dict(zip(measure.get("TabRefCodes", ()), measure.get("TabRefTypes", ()), strict=False))
+    given = cells(table, measure["VarRefCol"])
+    return [one.upper() if isinstance(one, str) else names.get(one, default) for one in given]
+
+
+@contextmanager
+def writing(label: str, draft: str) -> Iterator[None]:
+    """Says in one line why casacore could not write a set."""
+    try:
+        yield
+    except RuntimeError as error:
+        if type(error) is not RuntimeError:
+            raise
+        said = " ".join(str(error).split()).replace(draft, label)
+        code = next((n for n in errno.errorcode if os.strerror(n) in said), errno.EIO)
+        raise device_error(OSError(code, said), label) from None
+
+
+class SourceTables:
+    """A set that is open for reading, and has not been touched."""
+
+    def __init__(self, folder: str, label: str, scratch: str | None, held: ExitStack) -> None:
+        self.label, self._held, self._folder = label, held, os.path.realpath(folder)
+        casacore()
+        self._shadows = Shadows(os.path.realpath(held.enter_context(scratch_folder(scratch))))
+        self._opened: dict[str, Table] = {}
+        with self.reading():
+            self.main = self.open(self._folder)
+            links = {name: linked_path(one) for name, one in self.main.getkeywords().items()}
+        self.subtables = {name: self._shadows.original(one) for name, one in links.items() if one}
+        """The folder of each, which may be gone."""
+
+    def open(self, folder: str) -> Table:
+        """Any table that belongs to the set, by its own path or its shadow's."""
+        folder = self._shadows.original(folder)
+        if folder not in self._opened:
+            self._opened[folder] = open_table(self._shadows.of(folder), self._held)
+        return self._opened[folder]
+
+    def subtable(self, name: str) -> Table | None:
+        """None, if it is not there."""
+        folder = self.subtables.get(name)
+        return self.open(folder) if folder and is_table(folder) else None
+
+    def inconsistent(self, fault: str) -> CorruptFileError:
+        """The error for tables that contradict each other."""
+        return CorruptFileError(f"{self.label} is inconsistent: {fault}")
+
+    @contextmanager
+    def reading(self, part: str = "") -> Iterator[None]:
+        """Says in one line what casacore could not do, and with which `part`."""
+        try:
+            yield
+        except ELFSError:
+            raise
+        except OSError as error:
+            raise device_error(error, error.filename or self.label) from None
+        except (RuntimeError, UnicodeDecodeError, MemoryError) as error:
+            said = " ".join(str(error).split()).replace(self._shadows.root, "")
+            if manager := re.search(r"Data ?Manager class (\S+) is not registered", said):
+                raise FormatError(
+                    f"{self.label} needs the storage manager {manager[1]}, which this casacore "
+                    "lacks; install it, or copy the set with a program that has it"
+                ) from None
+            where = f" in {part}" if part else ""
+            said = said.replace(self._folder, self.label.rstrip("/"))
+            raise CorruptFileError(f"{self.label} is cut short or damaged{where}: {said}") from None

@@ -1,0 +1,1 @@
+"""UVH5, through h5py."""
