@@ -32,7 +32,7 @@ lint: .venv/.ready-dev
 sanitize: .venv/.ready-dev
 	tests/sanitize.sh .venv/bin/python
 
-bench: .venv-bench/.ready
+bench: .venv-bench/.ready .venv-readers/.ready
 	.venv-bench/bin/python -m benchmarks $(ARGS)
 
 reproduce: .venv/.ready-dev

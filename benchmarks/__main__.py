@@ -13,6 +13,7 @@ from benchmarks import (
     devices,
     end_to_end,
     remote,
+    sets,
     ten_queries,
     values,
     workers,
@@ -35,10 +36,13 @@ SECTIONS = {
     "pyuvdata": end_to_end.pyuvdata,
     "conversion": conversion.conversion,
     "memory": conversion.memory,
+    "sets": sets.sets,
+    "set-memory": sets.set_memory,
+    "importer": sets.importer,
     "startup": conversion.startup,
 }
 PACKAGES = ["numpy", "duckdb", "polars", "pyarrow", "tiledb", "pyuvdata", "astropy"]
-PACKAGES += ["h5py", "zarr", "tensorstore", "blosc2", "distributed", "mpi4py"]
+PACKAGES += ["h5py", "zarr", "tensorstore", "blosc2", "distributed", "mpi4py", "python-casacore"]
 
 
 def main() -> None:

@@ -23,8 +23,9 @@ def dirty_image(window: elfs.QueryWindow, pixel: float, size: int = 256) -> Arra
         u, v = (np.rint(batch[name][:, None, None] * cells_per_metre).astype(int) for name in "uv")
         is_good = (batch["weight"] > 0) & np.isfinite(batch["vis"])
         is_good &= np.maximum(abs(u), abs(v)) < size // 2
-        weights = batch["weight"][is_good]
-        np.add.at(grid, (v[is_good], u[is_good]), weights * batch["vis"][is_good])
+        weights, vis = batch["weight"][is_good], batch["vis"][is_good]
+        vis = vis.conj() if window.file.header["convention"] == "fits-idi" else vis
+        np.add.at(grid, (v[is_good], u[is_good]), weights * vis)
         total += weights.sum()
     return np.asarray(np.fft.fftshift(np.fft.fft2(grid).real) / total)
 

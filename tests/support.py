@@ -90,7 +90,7 @@ def proofs(*cases):
     return [pytest.param(case, marks=pytest.mark.proof) for case in cases]
 
 
-def real_files():
-    """The names in the folder of real visibilities. Without it, one test skips."""
-    folder = Path(os.environ.get("ELFS_TEST_DATA", "absent")) / "visibilities"
+def real_files(kind="visibilities"):
+    """The names in a folder of real files. Without it, one test skips."""
+    folder = Path(os.environ.get("ELFS_TEST_DATA", "absent")) / kind
     return sorted(path.name for path in folder.glob("*")) or ["none"]

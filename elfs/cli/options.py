@@ -8,8 +8,8 @@ from elfs.cli.terminal import say
 from elfs.selecting.conditions import parse_condition
 from elfs.support.quoting import split_names
 
-_READING = ("hdu", "variable", "column", "exclude", "encoding", "delimiter", "decimal")
-_READING += ("date_format",)
+_READING = ["hdu", "variable", "column", "exclude"]
+_READING += ["encoding", "delimiter", "decimal", "date_format"]
 
 
 def add_resources(parser: argparse.ArgumentParser) -> None:

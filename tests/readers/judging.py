@@ -63,6 +63,8 @@ def assert_same_samples(found, expected, names=None, rounded=False):
     """In any order. `rounded` data have lost their double precision."""
     assert len(found) == len(expected) > 0
     found, expected = found[_order(found)], expected[_order(expected)]
+    for own in (found, expected):  # Readers that add the parts spread a NaN to both.
+        own["vis"][~np.isfinite(own["vis"])] = np.nan
     for name in names or found.dtype.names:
         if found.dtype[name].base.kind in "fc":
             usual = (1e-7, 0) if rounded else (0, 0)

@@ -50,13 +50,20 @@ def samples(by_row, by_sample):
     return found.ravel()
 
 
-def casa(path):
+def casa(path, task=None, **options):
     import casatools
 
-    ms = casatools.ms()
-    (ms.fromfitsidi if path.endswith(".fitsidi") else ms.fromfits)("read.ms", path)
-    ms.close()
+    is_set = os.path.isdir(path)
+    if is_set:
+        shutil.copytree(path, "read.ms")
+    else:
+        ms = casatools.ms()
+        (ms.fromfitsidi if path.endswith(".fitsidi") else ms.fromfits)("read.ms", path)
+        ms.close()
+    return globals()[task](casatools, **options) if task else _casa_samples(casatools, is_set)
 
+
+def _casa_samples(casatools, is_set):
     def table(name=""):
         (opened := casatools.table()).open(os.path.join("read.ms", name))
         return opened
@@ -64,39 +71,115 @@ def casa(path):
     def frame(own, column):
         return own.getcolkeywords(column)["MEASINFO"].get("Ref", "varies")
 
-    main, antennas, fields, windows = map(table, ("", "ANTENNA", "FIELD", "SPECTRAL_WINDOW"))
-    if not main.nrows():
-        return np.empty(0, SAMPLE)
-    ends = np.c_[main.getcol("ANTENNA1"), main.getcol("ANTENNA2")]
-    field = main.getcol("FIELD_ID")
-    window = table("DATA_DESCRIPTION").getcol("SPECTRAL_WINDOW_ID")[main.getcol("DATA_DESC_ID")]
-    frames = f"{frame(fields, 'PHASE_DIR')} {frame(main, 'UVW')} {frame(antennas, 'POSITION')}"
+    whole, antennas, fields, windows = map(table, ("", "ANTENNA", "FIELD", "SPECTRAL_WINDOW"))
+    frames = f"{frame(fields, 'PHASE_DIR')} {frame(whole, 'UVW')} {frame(antennas, 'POSITION')}"
     directions = [fields.getcell("PHASE_DIR", row)[:, 0] for row in range(fields.nrows())]
-    by_row = {
-        "time": main.getcol("TIME"),
-        "antennas": antennas.getcol("STATION")[ends],
-        "uvw": main.getcol("UVW").T,
-        "positions": antennas.getcol("POSITION").T[ends],
-        "direction": np.degrees(directions)[field],
-        "field": fields.getcol("NAME")[field],
-        "frames": [f"{frames} {code}" for code in windows.getcol("MEAS_FREQ_REF")[window]],
-        "time_scale": frame(main, "TIME"),
-    }
-    by_sample = {
-        "frequency": windows.getcol("CHAN_FREQ").T[window, :, None],
-        "width": abs(windows.getcol("CHAN_WIDTH").T[window, :, None]),
-        "pol": [_CASA_STOKES[code] for code in table("POLARIZATION").getcell("CORR_TYPE", 0)],
-        "vis": main.getcol("DATA").T,
-        "weight": main.getcol("WEIGHT_SPECTRUM").T if "WEIGHT_SPECTRUM" in main.colnames() else 0,
-        "flag": main.getcol("FLAG").T,
-    }
-    return samples(by_row, by_sample)
+    found, descriptions = [np.empty(0, SAMPLE)], table("DATA_DESCRIPTION")
+    for number in np.unique(whole.getcol("DATA_DESC_ID")).tolist() if whole.nrows() else ():
+        main = whole.query(f"DATA_DESC_ID == {number}")
+        ends, field = (
+            np.c_[main.getcol("ANTENNA1"), main.getcol("ANTENNA2")],
+            main.getcol("FIELD_ID"),
+        )
+        window, hands = (
+            descriptions.getcell(f"{n}_ID", number) for n in ("SPECTRAL_WINDOW", "POLARIZATION")
+        )
+        by_row = {
+            "time": main.getcol("TIME"),
+            "antennas": antennas.getcol("NAME" if is_set else "STATION")[ends],
+            "uvw": main.getcol("UVW").T,
+            "positions": antennas.getcol("POSITION").T[ends],
+            "direction": np.degrees(directions)[field],
+            "field": fields.getcol("NAME")[field],
+            "frames": [f"{frames} {windows.getcell('MEAS_FREQ_REF', window)}"],
+            "time_scale": frame(main, "TIME"),
+        }
+        has_spectrum = "WEIGHT_SPECTRUM" in main.colnames() and main.iscelldefined(
+            "WEIGHT_SPECTRUM", 0
+        )
+        by_sample = {
+            "frequency": windows.getcell("CHAN_FREQ", window)[:, None],
+            "width": abs(windows.getcell("CHAN_WIDTH", window)[:, None]),
+            "pol": [
+                _CASA_STOKES.get(n, n) for n in table("POLARIZATION").getcell("CORR_TYPE", hands)
+            ],
+            "vis": main.getcol("DATA").T,
+            "weight": main.getcol("WEIGHT_SPECTRUM").T
+            if has_spectrum
+            else main.getcol("WEIGHT").T[:, None],
+            "flag": main.getcol("FLAG").T | main.getcol("FLAG_ROW")[:, None, None],
+        }
+        found.append(samples(by_row, by_sample))
+    return np.concatenate(found)
 
 
-def pyuvdata(path):
+def _telescope(casatools):
+    (table := casatools.table()).open("read.ms/OBSERVATION")
+    return table.getcell("TELESCOPE_NAME", 0)
+
+
+def listed_and_split(casatools):
+    """What CASA's listobs and split do; the answer is the number of rows that each finds."""
+    (ms := casatools.ms()).open("read.ms")
+    if _telescope(casatools).upper() in map(str.upper, casatools.measures().obslist()):
+        ms.summary(verbose=True)  # It refuses any set from a telescope that is not in CASA's list.
+    (known := casatools.msmetadata()).open("read.ms")
+    assert len(known.scannumbers())
+    shutil.rmtree("split.ms", ignore_errors=True)
+    (transformer := casatools.mstransformer()).config(
+        {"inputms": "read.ms", "outputms": "split.ms", "datacolumn": "DATA"}
+    )
+    transformer.open(), transformer.run(), transformer.done()
+    (table := casatools.table()).open("split.ms")
+    return np.array([known.nrows(), table.nrows()])
+
+
+def _imager(casatools, field, cell):
+    (imager := casatools.imager()).open("read.ms", usescratch=True)
+    imager.selectvis(field=field)
+    imager.defineimage(
+        nx=128, ny=128, cellx=f"{cell}arcsec", celly=f"{cell}arcsec", phasecenter=field
+    )
+    return imager
+
+
+def brightest(casatools, field, cell):
+    """Where the dirty image peaks, in degrees, and how high."""
+    shutil.rmtree("dirty.im", ignore_errors=True)
+    _imager(casatools, field, cell).makeimage(type="observed", image="dirty.im")
+    (image := casatools.image()).open("dirty.im")
+    found = image.statistics()
+    return np.r_[np.degrees(image.toworld(found["maxpos"])["numeric"][:2]) % 360, found["max"]]
+
+
+def predicted(casatools, field, place, target):
+    """A copy in which CASA has put a source of 1 Jy in MODEL_DATA."""
+    shutil.rmtree("sky.cl", ignore_errors=True)
+    sky = casatools.componentlist()
+    sky.addcomponent(flux=1.0, dir=f"J2000 {place[0]}deg {place[1]}deg")
+    sky.rename("sky.cl"), sky.close()
+    (imager := _imager(casatools, field, 1)).ft(complist="sky.cl")
+    imager.close()
+    shutil.copytree("read.ms", target)
+    return np.zeros(0)
+
+
+def pyuvdata(path, is_checked=False, phased=False):
+    """Its checks also turn baselines that run the wrong way. `phased` tracks the first zenith."""
     from pyuvdata import UVData
+    from pyuvdata.utils.io import ms
 
-    data = UVData.from_file(path, file_type="uvfits", run_check=False)
+    ms.known_telescopes = list  # Their places would be downloaded.
+    kind = "ms" if os.path.isdir(path) else "uvh5" if path.endswith(".uvh5") else "uvfits"
+    checks = {"run_check": is_checked, "run_check_acceptability": True, "check_autos": False}
+    data = UVData.from_file(path, file_type=kind, ignore_single_chan=False, **checks)
+    if kind == "ms":  # It may have taken the stations' names.
+        from casacore.tables import table
+
+        names = table(os.path.join(path, "ANTENNA"), ack=False).getcol("NAME")
+        data.telescope.antenna_names = np.array(names)[data.telescope.antenna_numbers]
+    if phased:
+        data.phase_to_time(data.time_array.min(), phase_frame="fk5", use_ant_pos=False)
     telescope, centres = data.telescope, data.phase_center_catalog
     rows = {number: at for at, number in enumerate(telescope.antenna_numbers)}
     ends = np.vectorize(rows.get)(np.c_[data.ant_1_array, data.ant_2_array])
@@ -110,7 +193,7 @@ def pyuvdata(path):
         "direction": np.degrees([(one["cat_lon"], one["cat_lat"]) for one in fields]),
         "field": [one["cat_name"].strip() for one in fields],
         "frames": [f"{one['cat_frame']} {one['cat_epoch'] or 2000:.2f}" for one in fields],
-        "time_scale": data.timesys,
+        "time_scale": data.timesys or "UTC",
     }
     by_sample = {
         "frequency": data.freq_array[:, None],
@@ -149,12 +232,14 @@ def ehtim(path, **options):
 
 def prepare(program):
     """Keeps every library off the network, and imports the program once."""
+    import astropy.coordinates
     import astropy.utils.data
     import astropy.utils.iers
 
     astropy.utils.data.conf.allow_internet = astropy.utils.iers.conf.auto_download = False
     astropy.utils.iers.conf.auto_max_age = None
     astropy.utils.iers.conf.iers_degraded_accuracy = "ignore"
+    astropy.coordinates.EarthLocation.get_site_names = list  # The list would be downloaded.
     Path("settings.py").write_text(_CASA_SETTINGS)
     os.environ["CASASITECONFIG"] = os.path.abspath("settings.py")
     __import__("casatools" if program == "casa" else program)

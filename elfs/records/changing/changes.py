@@ -135,6 +135,9 @@ class Changes:
             raise ArgumentError("name the fields to change, as in update(window, weight=0)")
         selection = self._selection(window, whole_records=False)
         matches = file.scan_store(file.store, selection)
+        values = {name: one for name, one in values.items() if matches[0].dtype[name].itemsize}
+        if not values:  # The window keeps none of their elements.
+            return 0, lambda: None
         prepare = self._overwriting if values.keys().isdisjoint(editor.axes) else self._moving
         count, change = prepare(matches, file.kept_elements(selection), values)
         matches[0].check_unchanged()

@@ -46,17 +46,15 @@ class Translation:
             if new is not one and one.equinox > 0
         ]
         self._new = evolve(old, sources=sources)
+        self._is_polar = old.projection == "NCP" and form != "UVFITS"
         self._to_utc = old.time_scale not in scales
         self.observation = _in_utc(self._new) if self._to_utc else self._new
-
-    @property
-    def changes_geometry(self) -> bool:
-        """Whether some uvw are turned."""
-        return bool(self._moved)
 
     def rows(self, leading: Array) -> tuple[Array, Array | None]:
         """Their new scalars, and any delays for `vis`."""
         found, delays = leading.copy(), None
+        if self._is_polar:
+            self._leave_the_pole(found)
         if self._moved and (own := np.flatnonzero(np.isin(found["source"], self._moved))).size:
             delays = np.zeros(len(found))
             uvw, delays[own] = self._turned(found[own])
@@ -102,6 +100,14 @@ class Translation:
         fixed = evolve(source, position=place, frame="fk5", equinox=2000.0, is_phased=True)
         return evolve(fixed, apparent=None, pointing=None)
 
+    def _leave_the_pole(self, rows: Array) -> None:
+        """In the projection NCP, w points at the pole, and not at the source."""
+        places = {one.number: (one.position or (0.0, 90.0))[1] for one in self._old.sources}
+        examples, kinds = kinds_of(rows["source"])
+        dec = np.radians([places[number] for number in rows["source"][examples].tolist()])[kinds]
+        v, w = rows["v"].copy(), rows["w"].copy()
+        rows["v"], rows["w"] = v * np.sin(dec) + w * np.cos(dec), w * np.sin(dec) - v * np.cos(dec)
+
     def _turned(self, rows: Array) -> tuple[Array, Array]:
         """New uvw, and the metres of delay that are still to be taken out."""
         examples, kinds = kinds_of(rows["time"], rows["source"])
@@ -129,12 +135,12 @@ def _in_utc(observation: Observation) -> Observation:
     def utc(*days: float) -> tuple[float, ...]:
         return tuple(pointing.in_utc(observation, np.array(days)).tolist())
 
-    scans = ((one, *utc(one.start, one.stop)) for one in observation.scans)
+    scans = ((one, utc(one.start, one.stop)) for one in observation.scans)
     return evolve(
         observation,
         time_scale="utc",
         span=observation.span and utc(*observation.span),
-        scans=tuple(evolve(one, start=start, stop=stop) for one, start, stop in scans),
+        scans=tuple(evolve(one, start=ends[0], stop=ends[1]) for one, ends in scans),
     )
 
 

@@ -8,8 +8,9 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+from attrs import evolve
 
-from elfs.errors import ArgumentError
+from elfs.errors import ArgumentError, warn
 from elfs.support.ndarrays import Array
 from filetypes.interferometry.observation.description import Numbers, Observation, Target
 from filetypes.interferometry.observation.sky import (
@@ -20,6 +21,7 @@ from filetypes.interferometry.observation.sky import (
 
 _WGS84 = 1
 _HIGHEST_SITE = 6000.0
+_LEAST_GEOCENTRIC = 1e6
 _NUDGE = 1e-5
 
 
@@ -34,17 +36,34 @@ class Site(NamedTuple):
     def of(cls, observation: Observation) -> "Site":
         """The stated centre, or else that of the antennas, which VLBI has deep underground."""
         stated = next((one.centre for one in observation.subarrays if one.centre), None)
-        places = [one.position for one in observation.antennas if one.position and not one.is_out]
-        centre = stated or np.mean(places or [(0.0, 0.0, 0.0)], axis=0)
-        longitude, latitude, height, _ = map(float, bare_erfa().gc2gd(_WGS84, centre))
-        if abs(height) > _HIGHEST_SITE:
-            return cls(longitude, latitude if np.linalg.norm(centre) > 1e6 else 0.0, 0.0)
-        return cls(longitude, latitude, height)
+        if not (centre := stated or _geocentric(observation)):
+            return cls(0.0, 0.0, 0.0)
+        longitude, latitude, height, _ = bare_erfa().gc2gd(
+            _WGS84, np.mean(np.reshape(centre, (-1, 3)), 0)
+        )
+        return cls(float(longitude), float(latitude), float(height * (abs(height) < _HIGHEST_SITE)))
 
     @property
     def position(self) -> Array:
         """From the centre of the Earth."""
         return np.asarray(bare_erfa().gd2gc(_WGS84, *self)[0])
+
+
+def _geocentric(observation: Observation) -> list[Numbers]:
+    places = (one.position for one in observation.antennas if one.position and not one.is_out)
+    return [one for one in places if np.linalg.norm(one) > _LEAST_GEOCENTRIC]
+
+
+def placed(observation: Observation, form: str) -> Observation:
+    """With every antenna somewhere on the Earth, for a format that knows no other way."""
+    centre, antennas = Site.of(observation).position, []
+    for one in observation.antennas:
+        place = np.array(one.position or (0.0, 0.0, 0.0))
+        is_known = one.is_out or np.linalg.norm(place) > _LEAST_GEOCENTRIC
+        antennas.append(one if is_known else evolve(one, position=tuple((centre + place).tolist())))
+    if not any(one.centre for one in observation.subarrays) and not _geocentric(observation):
+        warn(f"the array's place is not known, so in {form} it is at longitude and latitude 0")
+    return evolve(observation, antennas=tuple(antennas))
 
 
 class Aim(NamedTuple):
@@ -123,10 +142,10 @@ def _aim(source: Target, site: Site, dates: Array, sidereal: Array) -> Aim:
     return Aim(sidereal, ra % (2 * np.pi) + zeros, dec + zeros, tilt + zeros)
 
 
-def position_at(source: Target, dates: Any) -> tuple[Any, Any]:
+def position_at(source: Target, dates: Any) -> tuple[Any, ...]:
     """In its own frame, in degrees."""
     if not source.track:
-        return tuple(source.position or (0.0, 0.0))
+        return source.position or (0.0, 0.0)
     known, across, up = np.array(source.track).T
     return np.interp(dates, known, np.unwrap(across, period=360)) % 360, np.interp(dates, known, up)
 

@@ -61,7 +61,8 @@ def apparent_position(source: Target, date: float) -> Numbers:
     """As seen from the centre of the Earth, against the equator and equinox of a Julian date."""
     if source.position is None or source.equinox <= 0 or not np.isfinite(source.position).all():
         return source.position or (0.0, 0.0)
-    ra, dec = np.degrees(apparent_directions(source, *np.radians(source.position), date))
+    ra, dec = np.radians(source.position)
+    ra, dec = np.degrees(apparent_directions(source, ra, dec, date))
     return float(ra % 360), float(dec)
 
 

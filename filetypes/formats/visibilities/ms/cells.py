@@ -53,7 +53,7 @@ class CellFiller(NamedTuple):
         examples, shape_of = kinds_of(*shapes.T)
         places, blocks = np.empty(len(origins), np.int64), []
         for at, cell in enumerate(shapes[examples].tolist()):
-            places[shape_of == at] = np.arange(count := np.count_nonzero(shape_of == at))
+            places[shape_of == at] = np.arange(count := int(np.count_nonzero(shape_of == at)))
             blocks.append(self._block((count, *cell), names_of(rows.pieces[0][0].dtype)))
         for lane in rows.lanes(descriptions[firsts][rows.row_of], rows.scalars["pol"]):
             for band in range(lane.records["vis"].shape[1]):

@@ -66,7 +66,7 @@ class Columns:
     def _place(self, column: str) -> bool:
         """Give it a field, unless it is empty. False if it cannot have one."""
         name, kind = field_name(column), self._type(column)
-        if self._main.isscalarcol(column):
+        if not self._is_array(column):
             if not kind or name in self.by_field:
                 return False
             self._scalars.append((name, kind))
@@ -82,7 +82,7 @@ class Columns:
     def _chosen(self, wanted: str | None, kept: list[str]) -> str:
         def holds_data(column: str) -> bool:
             is_data = column == "FLOAT_DATA" or self._type(column).startswith("c")
-            return is_data and not self._main.isscalarcol(column) and self._is_filled(column)
+            return is_data and self._is_array(column) and self._is_filled(column)
 
         usual = [one for one in codes.SPECTRA if one in kept]
         choices = list(filter(holds_data, dict.fromkeys([*usual, *kept])))
@@ -98,6 +98,9 @@ class Columns:
             if one.upper() in (wanted.upper(), f"{wanted.upper()}_DATA"):
                 return one
         raise ArgumentError(f"{self._label} has no data in {wanted!r}; {suggest(wanted, choices)}")
+
+    def _is_array(self, column: str) -> bool:
+        return "ndim" in self._main.getcoldesc(column)
 
     def _type(self, column: str) -> str:
         return codes.NUMBERS.get(self._main.getcoldesc(column)["valueType"], "")

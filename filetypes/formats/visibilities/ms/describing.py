@@ -95,7 +95,7 @@ def _targets(
         terms = np.degrees(terms).tolist()
         frame, equinox = codes.DIRECTION_FRAMES.get(reference, ("icrs", -1.0))
         is_known = terms and reference in codes.DIRECTION_FRAMES
-        position = (terms[0][0] % 360, terms[0][1]) if is_known else None
+        position: Numbers | None = (terms[0][0] % 360, terms[0][1]) if is_known else None
         if track := _track(fields, bodies[number], position or (0.0, 0.0), open_table):
             position, equinox = track[len(track) // 2][1:], -1.0
         yield Target(

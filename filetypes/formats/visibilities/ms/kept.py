@@ -43,7 +43,7 @@ def keep(
     """As the tables of the file's observation of that number."""
     folder = writer.device.folder
     with LocalDevice.temporary(folder) as spool, scratch_folder(folder) as scratch:
-        compressor = zstandard.ZstdCompressor(1).stream_writer(DeviceStream(spool))  # type: ignore[arg-type]
+        compressor = zstandard.ZstdCompressor(1).stream_writer(DeviceStream(spool))
         with (
             compressor,
             tarfile.open(fileobj=compressor, mode="w|", dereference=True) as archive,

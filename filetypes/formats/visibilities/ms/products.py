@@ -27,7 +27,8 @@ class Products:
     ) -> None:
         """`numbers` are the rows in SPECTRAL_WINDOW, by band."""
         self._bands, (self._descriptions, self._polarizations) = bands, tables
-        examples, used = excerpt.examples(), {}
+        examples = excerpt.examples()
+        used: dict[tuple[int, ...], set[int]] = {}
         for key, code in zip(self._keys(examples).tolist(), examples["pol"].tolist(), strict=True):
             used.setdefault(tuple(key), set()).add(code)
         used = used or {(0, -1): excerpt.polarizations}
@@ -55,7 +56,7 @@ class Products:
     def _keys(self, scalars: Array) -> Array:
         has_own = "data_desc_id" in names_of(scalars.dtype)
         own = scalars["data_desc_id"] if has_own else np.full(len(scalars), -1)
-        return np.c_[self._bands.first(scalars), own]
+        return np.stack([self._bands.first(scalars), own], axis=1)
 
     def _described(self, window: int, codes: set[int], own: int) -> int:
         """Its own row if that is free and fits, or else an equal one, or else a new one."""

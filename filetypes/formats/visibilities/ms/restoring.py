@@ -92,7 +92,7 @@ class KeptTables:
         return [name for name in self.names if self._where_possible(name, lambda one: one.nrows())]
 
     def amend(self, observation: Observation) -> None:
-        """With the excerpt's channels and windows, and what the user has corrected in the header."""
+        """With the excerpt's channels and windows, and any corrections to the header."""
         self._amend_names(observation)
         for setup in observation.setups:
             self._amend_window(setup.own_number, setup.windows[0])
@@ -118,7 +118,7 @@ class KeptTables:
         count = len(table.getcell("CHAN_FREQ", number))
         samples = self._excerpt.samples.get((1, count))
         if samples and not samples.has_all_channels:
-            row = {
+            row: Row = {
                 one: np.resize(table.getcell(one, number), count)[samples.channels]
                 for one in _BY_CHANNEL
             }

@@ -7,7 +7,7 @@ import numpy as np
 
 from elfs.base.formats import ReadOptions
 from elfs.devices.folders import scratch_folder
-from elfs.errors import FormatError
+from elfs.errors import FormatError, warn
 from elfs.records.sources.sectioned import by_shape
 from elfs.storage.writer import ContainerWriter
 from filetypes.formats.archives import unpack_file
@@ -55,6 +55,12 @@ class MeasurementSet(DescribedSections):
             contents = Contents(tables, sizes, options.progress)
             used = {n: self._description(n) for n in sorted(contents.first_rows) or [0]}
             observation = self._described(contents, used)
+        if not contents.first_rows:
+            has_lock = os.path.exists(os.path.join(folder, "table.lock"))
+            warn(
+                f"{label} has no rows"
+                + "; its table.lock, which counts them, is gone" * (not has_lock)
+            )
         channels = {setup.number: setup.shape[1] for setup in observation.setups}
         shapes: dict[tuple[int, int], dict[int, Description]] = {}
         for number, one in used.items():

@@ -19,11 +19,11 @@ from filetypes.interferometry.observation.description import (
     SpectralWindow,
     Target,
 )
-from filetypes.interferometry.observation.pointing import Site
+from filetypes.interferometry.observation.pointing import Site, placed
 from filetypes.interferometry.observation.sky import MJD_ZERO
 
-REQUIRED = "ANTENNA", "DATA_DESCRIPTION", "FEED", "FIELD", "FLAG_CMD", "HISTORY", "OBSERVATION"
-REQUIRED += "POINTING", "POLARIZATION", "PROCESSOR", "SOURCE", "SPECTRAL_WINDOW", "STATE"
+REQUIRED = ["ANTENNA", "DATA_DESCRIPTION", "FEED", "FIELD", "FLAG_CMD", "HISTORY", "OBSERVATION"]
+REQUIRED += ["POINTING", "POLARIZATION", "PROCESSOR", "SOURCE", "SPECTRAL_WINDOW", "STATE"]
 DIRECTIONS = "PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"
 
 _CORR_TYPES = {code: kind for kind, code in codes.POLARIZATIONS.items()}
@@ -78,7 +78,9 @@ def described_rows(
     observation: Observation, bands: Bands, feeds: Collection[int]
 ) -> dict[str, list[Row]]:
     """By table. A number that no antenna has gets a flagged row."""
-    listed = {one.number: one for one in distinct_antennas(observation)}
+    listed = {
+        one.number: one for one in distinct_antennas(placed(observation, "a Measurement Set"))
+    }
     antennas = [listed.get(n) or Antenna(n, "", is_out=True) for n in range(max(listed) + 1)]
     start, stop = (seconds(observation, one) for one in observation.span or (0.0, 0.0))
     usual = "XY" if min(observation.polarizations, default=0) <= -5 else "RL"
@@ -118,7 +120,7 @@ def window_row(window: SpectralWindow) -> Row:
 
 
 def polarization_row(hands: Sequence[int]) -> Row:
-    """The receptors of a correlation follow from its place among RR, RL, LR and LL, or their like."""
+    """A correlation's receptors follow from its place among RR, RL, LR and LL, or their like."""
     kinds = [corr_type(code) for code in hands]
     products = [divmod((kind - 1) % 4, 2) for kind in kinds]
     row = {"NUM_CORR": len(kinds), "CORR_TYPE": np.array(kinds, "i4")}
@@ -127,8 +129,8 @@ def polarization_row(hands: Sequence[int]) -> Row:
 
 def _antenna(one: Antenna) -> Row:
     # CASA knows no fixed mounts, which see the sky turn as alt-azimuth ones do.
-    mount = dict(enumerate(codes.MOUNTS)).get(0 if one.mount in (6, 7) else one.mount, "BIZARRE")
-    row = {"NAME": one.name, "STATION": one.station or one.name, "MOUNT": mount}
+    mount = codes.MOUNTS[one.mount if 0 <= one.mount < codes.MOUNTS.index("PHASED") else 0]
+    row: Row = {"NAME": one.name, "STATION": one.station or one.name, "MOUNT": mount}
     row |= {"POSITION": np.array(one.position or np.zeros(3)), "FLAG_ROW": one.is_out}
     row |= {"OFFSET": np.array([one.axis_offset, 0, 0.0]), "DISH_DIAMETER": one.diameter or 0.0}
     return row | {"TYPE": "SPACE-BASED" if mount == "ORBITING" else "GROUND-BASED"}
@@ -140,7 +142,7 @@ def _feed(antenna: Antenna, usual: str) -> Row:
     other = {"X": "Y", "Y": "X", "R": "L", "L": "R"}
     feeds = known or [Feed(usual[0])]
     feeds = [*feeds, Feed(other.get(feeds[0].polarization, usual[1]))][:2]
-    row = {
+    row: Row = {
         "ANTENNA_ID": antenna.number,
         "SPECTRAL_WINDOW_ID": -1,
         "BEAM_ID": -1,

@@ -19,6 +19,9 @@ Table = Any
 Row = dict[str, Any]
 
 _LINK = "Table: "
+_MISSING_MANAGER = re.compile(
+    r"Manager class (\S+) is not registered|Shared library (\S+) not found"
+)
 
 
 def casacore() -> Any:
@@ -48,7 +51,7 @@ def cells(table: Table | None, column: str, default: Any = None) -> list[Any]:
     """Those of a small table, with a default for any that is absent or undefined."""
     if table is None or column not in table.colnames():
         return [default] * (0 if table is None else table.nrows())
-    if table.isscalarcol(column):
+    if "ndim" not in table.getcoldesc(column):
         return list(np.asarray(table.getcol(column), object)) if table.nrows() else []
     rows = range(table.nrows())
     return [table.getcell(column, n) if table.iscelldefined(column, n) else default for n in rows]
@@ -125,10 +128,10 @@ class SourceTables:
             raise device_error(error, error.filename or self.label) from None
         except (RuntimeError, UnicodeDecodeError, MemoryError) as error:
             said = " ".join(str(error).split()).replace(self._shadows.root, "")
-            if manager := re.search(r"Data ?Manager class (\S+) is not registered", said):
+            if manager := _MISSING_MANAGER.search(said):
                 raise FormatError(
-                    f"{self.label} needs the storage manager {manager[1]}, which this casacore "
-                    "lacks; install it, or copy the set with a program that has it"
+                    f"{self.label} needs the storage manager {manager[1] or manager[2]}, which "
+                    "this casacore lacks; install it, or copy the set with a program that has it"
                 ) from None
             where = f" in {part}" if part else ""
             said = said.replace(self._folder, self.label.rstrip("/"))

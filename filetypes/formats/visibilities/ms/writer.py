@@ -25,6 +25,7 @@ from filetypes.formats.visibilities.ms.restoring import JOINED, KeptTables
 from filetypes.formats.visibilities.ms.tables import Table, casacore, link
 from filetypes.formats.visibilities.scans import ScanCounter
 from filetypes.formats.visibilities.translation import Translation, is_on_the_sky
+from filetypes.formats.visibilities.uvfits.carried import caution_without_tables
 from filetypes.interferometry.observation import merging
 from filetypes.interferometry.observation.description import Target
 from filetypes.interferometry.observation.renumbering import Renumbering
@@ -61,6 +62,8 @@ class SetWriter:
     def write(self, path: str, progress: Progress) -> None:
         """Make the folder."""
         excerpt, done = self._excerpt, 0
+        for caution in caution_without_tables(excerpt, "a Measurement Set"):
+            warn(caution)
         with ExitStack() as held:
             parts = [
                 KeptTables(excerpt, number, os.path.dirname(path), held)

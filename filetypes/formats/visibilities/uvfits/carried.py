@@ -100,6 +100,22 @@ class CarriedTables:
         self.left_out += [_label(one.hdu) for one in chain(*versions) if one not in joined]
 
 
+def caution_without_tables(excerpt: Excerpt, form: str) -> Iterator[str]:
+    """For a format that has no place for them, if there are any."""
+    file = excerpt.file
+    kept = (
+        kept_hdus(file.container, fits_tables(number)[1], file.path) for number in excerpt.parts
+    )
+    others = (one for one in chain(*kept) if one.data_size and one.name.upper() not in _DESCRIBED)
+    if names := dict.fromkeys(map(_label, others)):
+        yield f"{form} has no place for these tables of the source: {', '.join(names)}"
+    if excerpt.observation.vis_scale != 1 or excerpt.observation.weight_type not in (
+        None,
+        "NORMAL",
+    ):
+        yield "FITS-IDI's WEIGHTYP and VIS_SCAL are not applied on export"
+
+
 def _label(hdu: HDU) -> str:
     version = hdu.optional("EXTVER") or 1
     return (hdu.name or "an unnamed one") + (f" version {version:g}" if version != 1 else "")

@@ -53,6 +53,7 @@ class UVFITSWriter:
             if (name in own if self._has_windows else name not in _NOT_PARAMETERS)
         ]
         self._stored = np.dtype(">f8" if self._observation.is_double and not single else ">f4")
+        self._loses_zeros = False
         self._packs_baselines = all(
             one.number <= conforming.MOST_ANTENNAS and 0 < one.subarray <= _MOST_SUBARRAYS
             for one in self._observation.antennas
@@ -84,6 +85,8 @@ class UVFITSWriter:
                 stream.write(as_bytes(stored).data)
                 count, done = count + len(stored), done + len(rows.scalars)
                 progress("Writing", done, excerpt.count)
+        if self._loses_zeros:
+            warn("some samples have weight 0 without a flag; in UVFITS they count as flagged")
         pad(stream)
         write_tables(stream, observation)
         index.write(stream)
@@ -123,6 +126,9 @@ class UVFITSWriter:
             ifs = slice(first, first + lane.records["vis"].shape[1])
             frequencies = setups[0].frequencies[ifs]
             vis = self._translation.vis(lane.records["vis"], frequencies, delays, at)
+            if self._has_windows and not self._loses_zeros:
+                weights = lane.records["weight"]
+                self._loses_zeros = not weights.view(f"u{weights.itemsize}").all()
             with np.errstate(over="ignore"):
                 for part, values in enumerate([vis.real, vis.imag, lane.records["weight"]]):
                     stored["data"][at, ifs, :, pol, part] = values

@@ -59,7 +59,7 @@ def antennas(header: Header, array: Subarray, polarizations: list[int]) -> tuple
         raise header.inconsistent(f"an antenna's number is not from 0 to {HIGHEST_ANTENNA:,}")
     has_sizes = "antenna_diameters" in header
     diameters = header.numbers("antenna_diameters", count).tolist() if has_sizes else [0] * count
-    mounts = np.resize(header.get("mount_type", "other"), count).tolist()
+    mounts = np.resize(header.get("mount_type", "alt-az"), count).tolist()
     feeds = _feeds(header, count, polarizations)
     return tuple(
         Antenna(

@@ -30,6 +30,7 @@ _OUTDATED = re.compile(
 _BY_ANTENNA = re.compile(
     r"Nants_telescope|antenna_.*|Nfeeds|feed_.*|mount_type|eq_coeffs.*|l.*itude|altitude"
 )
+_ASSUMED = "Nfeeds", "feed_", "mount_type"
 _UNITS = {"JY": "Jy", "K STR": "K str"}
 
 
@@ -54,33 +55,38 @@ def write_description(group: Any, observation: Observation, excerpt: Excerpt) ->
     entries = {one.number: _entry(one) for one in observation.sources}
     with _kept_header(excerpt) as kept:
         if kept is not None:
-            listed, (part,) = kept.catalogue(), excerpt.parts.values()
-            for one in (one for one in part.sources if one.own_number in listed):
-                if describing.source(0, listed[one.own_number]).position == one.position:
-                    own = listed[one.own_number].items()
-                    entries[one.number] |= {
-                        k: v for k, v in own if k not in ("cat_name", "cat_type")
-                    }
-                    if listed[one.own_number]["cat_type"] == "near_field":
-                        entries[one.number]["cat_type"] = "near_field"
+            listed = kept.catalogue()
+            for one in (one for one in observation.sources if one.own_number in listed):
+                entries[one.number] |= _kept_entry(listed[one.own_number], one)
             is_same_array = kept.dataset("antenna_numbers").size == len(antennas)
-            is_whole = (
-                sum(len(one.frequencies[0]) for one in part.setups)
-                == kept.dataset("freq_array").size
-            )
-            for name in kept.group:
-                is_true = is_same_array or not _BY_ANTENNA.fullmatch(name)
-                is_true &= is_whole or not name.startswith("eq_coeffs")
-                is_true &= name != "antenna_positions" or kept.group[name].shape[-1] == 3
-                if is_true and not _OUTDATED.fullmatch(name):
-                    kept.group.copy(name, group)
-            if "x_orientation" in group:
-                items = {k: v for k, v in items.items() if not k.startswith(("Nfeeds", "feed_"))}
-    items |= {
-        "Nphase": len(entries),
-        "phase_center_catalog": {str(n): e for n, e in entries.items()},
-    }
+            for name in _still_true(kept, observation, is_same_array):
+                kept.group.copy(name, group)
+            if is_same_array:  # What it left unsaid, the description has only assumed.
+                items = {k: v for k, v in items.items() if not k.startswith(_ASSUMED)}
+    items["Nphase"] = len(entries)
+    items["phase_center_catalog"] = {str(number): one for number, one in entries.items()}
     put(group, {name: value for name, value in items.items() if name not in group})
+
+
+def _kept_entry(entry: Items, source: Target) -> Items:
+    """All but its name, and the oldest name of a type; or nothing, if it has been corrected."""
+    if describing.source(0, entry).position != source.position:
+        return {}
+    return (
+        entry
+        | {"cat_name": source.name}
+        | ({} if source.is_phased else {"cat_type": "unprojected"})
+    )
+
+
+def _still_true(kept: Header, observation: Observation, is_same_array: bool) -> Iterator[str]:
+    channels = sum(setup.shape[1] for setup in observation.setups)
+    for name in (one for one in kept.group if not _OUTDATED.fullmatch(one)):
+        is_true = is_same_array or not _BY_ANTENNA.fullmatch(name)
+        if name.startswith("eq_coeffs"):
+            is_true &= channels == kept.dataset("freq_array").size
+        if is_true and (name != "antenna_positions" or kept.group[name].shape[-1] == 3):
+            yield name
 
 
 @contextmanager
@@ -106,13 +112,10 @@ def _telescope(observation: Observation, antennas: list[Antenna]) -> Items:
     items["antenna_names"] = [
         one.name if uses[one.name] == 1 else f"{one.name}-{one.number}" for one in antennas
     ]
-    items["antenna_positions"] = np.array([one.position or centre for one in antennas]) - centre
+    items["antenna_positions"] = np.array([one.position for one in antennas]) - centre
     if all(one.diameter for one in antennas):
         items["antenna_diameters"] = [one.diameter for one in antennas]
-    if observation.convention != "uvh5" or any(
-        one.mount != MOUNTS.index("other") for one in antennas
-    ):
-        items["mount_type"] = [dict(enumerate(MOUNTS)).get(one.mount, "other") for one in antennas]
+    items["mount_type"] = [dict(enumerate(MOUNTS)).get(one.mount, "other") for one in antennas]
     return items
 
 

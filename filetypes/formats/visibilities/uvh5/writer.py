@@ -16,10 +16,11 @@ from filetypes.formats.visibilities.bands import Bands
 from filetypes.formats.visibilities.excerpt import Excerpt
 from filetypes.formats.visibilities.gathering import Rows, RowShape, as_index, gathered
 from filetypes.formats.visibilities.translation import Translation
+from filetypes.formats.visibilities.uvfits.carried import caution_without_tables
 from filetypes.formats.visibilities.uvh5.header import AIM, BY_ROW
 from filetypes.formats.visibilities.uvh5.heading import put, write_description
 from filetypes.interferometry.observation.description import Target
-from filetypes.interferometry.observation.pointing import aims
+from filetypes.interferometry.observation.pointing import aims, placed
 from filetypes.interferometry.observation.renumbering import Renumbering
 
 _ROW_ORDER = "time", "subarray", "baseline", "source"
@@ -59,7 +60,7 @@ class UVH5Writer:
     def write(self, stream: BinaryIO, progress: Progress) -> None:
         """Write the whole file to a stream that can also be read."""
         excerpt, done = self._excerpt, 0
-        for caution in excerpt.other_spectra("UVH5"):
+        for caution in (*excerpt.other_spectra("UVH5"), *caution_without_tables(excerpt, "UVH5")):
             warn(caution)
         shape = RowShape(
             _ROW_ORDER,
@@ -71,7 +72,9 @@ class UVH5Writer:
         baselines: set[tuple[int, int]] = set()
         times, latest = 0, np.nan
         with self._h5py.File(stream, "w") as file, closing(gathered(excerpt, shape)) as batches:
-            write_description(file.create_group("Header"), self._observation, excerpt)
+            write_description(
+                file.create_group("Header"), placed(self._observation, "UVH5"), excerpt
+            )
             put(file["Header"], self._spectrum())
             nothing = Rows(
                 empty := np.empty(0, excerpt.scalar_type([*shape.shared, *shape.lanes])),
@@ -87,7 +90,10 @@ class UVH5Writer:
                 ends = rows.leading[["ant1", "ant2"]]
                 baselines.update(ends[kinds_of(rows.leading["baseline"])[0]].tolist())
                 dates = arrays["Header/time_array"]
-                times, latest = times + np.count_nonzero(np.diff(dates, prepend=latest)), dates[-1]
+                times, latest = (
+                    times + int(np.count_nonzero(np.diff(dates, prepend=latest))),
+                    dates[-1],
+                )
                 progress("Writing", done := done + len(rows.scalars), excerpt.count)
             counts = {"Nblts": len(datasets["Data/flags"]), "Nbls": len(baselines), "Ntimes": times}
             put(file["Header"], counts | {"Nants_data": len(set().union(*baselines))})
