@@ -154,7 +154,8 @@ class Run:
 
     def batches(self) -> Generator[Array, None, None]:
         """The records in non-empty batches, holding no more than the memory budget."""
-        batches = (batch for stage in self._stages for batch in self._stream(stage))
+        sorter = self._sorter() if any(stage.together for stage in self._stages) else None
+        batches = (batch for stage in self._stages for batch in self._stream(stage, sorter))
         with closing(batches):
             for batch in thinned(batches, self._step, self._limit):
                 yield batch if self.dtype is batch.dtype else keep_fields(batch, self.dtype)
@@ -186,7 +187,7 @@ class Run:
         if not stage.together:
             return self._sized(stage.tasks)
         if _most(stage) > self._sorter().capacity:
-            return [_slab_of(batch) for batch in self._stream(stage)]
+            return [_slab_of(batch) for batch in self._stream(stage, self._sorter())]
         records = self._assemble(self._sized(stage.tasks))
         rows = sorted_rows(records, self._order)
         if rows is None:
@@ -209,9 +210,9 @@ class Run:
             for task, is_whole in zip(tasks, whole, strict=True)
         ]
 
-    def _stream(self, stage: Stage) -> Iterator[Array]:
+    def _stream(self, stage: Stage, sorter: Sorter | None) -> Iterator[Array]:
         batches = map_waves(self._perform, stage.tasks, self._resources.threads)
-        return self._sorter().sort(batches, _most(stage)) if stage.together else batches
+        return sorter.sort(batches, _most(stage)) if sorter and stage.together else batches
 
     def _perform(self, task: Task, out: Array | None = None) -> Array:
         if self._cancelled:

@@ -25,7 +25,7 @@ class _Run:
 
 
 class Sorter:
-    """Sorts streams of records of one type."""
+    """Sorts streams of records of one type, one stream at a time."""
 
     def __init__(
         self, dtype: DType, keys: Sequence[SortKey], resources: Resources, folder: str | None = None
@@ -35,6 +35,8 @@ class Sorter:
         self._keys = keys
         self._threads = resources.threads
         self._folder = folder
+        self._buffer = np.empty(0, dtype)
+        """Kept from one sort to the next, as fresh memory costs more than filling it."""
         self._key_dtype = np.dtype([(key.field, dtype[key.field]) for key in keys])
         widest_key = max(dtype[key.field].itemsize for key in keys)
         # The rest of the budget is for tables, and for batches on their way in and out.
@@ -58,6 +60,7 @@ class Sorter:
             runs = [self._write_run(spill, self._in_order(load))]
             del load
             runs += [self._write_run(spill, self._in_order(load)) for load, _ in loads]
+            self._buffer = np.empty(0, self._dtype)
             while len(runs) > MOST_RUNS_MERGED:
                 spill, runs = self._merge_into_longer_runs(spill, runs)
             yield from self._merge(spill, runs)
@@ -66,7 +69,10 @@ class Sorter:
 
     def _fill(self, batches: Iterable[Array], capacity: int) -> Iterator[tuple[Array, bool]]:
         """Fill one buffer again and again, saying each time whether more is to come."""
-        buffer, used = np.empty(capacity, self._dtype), 0
+        if len(self._buffer) < capacity:
+            self._buffer = np.empty(0, self._dtype)  # The old one goes first.
+            self._buffer = np.empty(capacity, self._dtype)
+        buffer, used = self._buffer[:capacity], 0
         for batch in batches:
             while len(batch):
                 if used == capacity:

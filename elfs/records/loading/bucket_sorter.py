@@ -1,6 +1,5 @@
 """Brings the records of a source into the order of their buckets."""
 
-from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 
@@ -14,7 +13,7 @@ from elfs.records.placement import Placement, checked_buckets
 from elfs.records.sources.base import Source, Span
 from elfs.sorting.external import Sorter
 from elfs.sorting.in_memory import SortKey, sorted_rows
-from elfs.support.ndarrays import Array, Cursor, DType, join, names_of
+from elfs.support.ndarrays import Array, Cursor, DType, names_of
 from elfs.support.parallel import map_waves, prefetched
 from elfs.support.resources import MIB, Progress, Resources, no_progress
 
@@ -60,44 +59,34 @@ class BucketSorter:
         The last floor is the number of buckets, even if there are no spans.
         """
         sizes, total = np.zeros(floors[-1], np.int64), sum(stop - start for start, stop in spans)
-        waiting: deque[Array] = deque()
+        longest = max((stop - start for start, stop in spans), default=0)
+        # One array, used again and again, as fresh memory costs more than the copy into it.
+        waiting = np.empty(min(total, self.capacity + longest), self.dtype)
         released = held = 0
         with closing(self._counted(read, spans, sizes, total, progress)) as batches:
             for batch, floor in zip(batches, floors.tolist(), strict=False):
-                waiting.append(batch)
-                held += len(batch)
+                kernels.take_rows(batch, None, waiting[held : (held := held + len(batch))])
                 ready, is_full = int(sizes[released:floor].sum()), held > self.capacity
                 # Sorting for less would sort the rest too many times.
                 if (8 if is_full else 3) * ready >= held:
-                    yield sizes[released:floor], self._release(waiting, ready)
+                    rows = sorted_rows(waiting[:held], self._keys)
+                    rows = np.arange(held) if rows is None else rows
+                    yield sizes[released:floor], _taking(waiting, rows[:ready])
+                    _move_to_front(waiting, rows[ready:])
                     released, held = floor, held - ready
-                elif is_full:
+                if held > self.capacity:
                     break
+            left = [waiting[:held]]
+            del waiting
 
             def rest() -> Iterator[Array]:
-                while waiting:
-                    yield waiting.popleft()
+                yield left.pop()
                 yield from batches
 
             with closing(self._sorter.sort(rest(), total)) as ordered:
                 cursor = Cursor(ordered, self.dtype)
                 cursor.wait()  # The sorter has now seen every record, so the sizes are final.
                 yield sizes[released:], lambda count: (cursor.take(count), None)
-
-    def _release(self, waiting: deque[Array], count: int) -> Take:
-        records = join(waiting, self.dtype)
-        waiting.clear()
-        rows = sorted_rows(records, self._keys)
-        rows = np.arange(len(records)) if rows is None else rows
-        waiting.append(kernels.take_rows(records, rows[count:]))
-        left = [records, rows[:count]]
-
-        def take(count: int) -> tuple[Array, Array]:
-            records, rows = left
-            left[:] = (records, rows[count:]) if count < len(rows) else ()  # Frees them when done.
-            return records, rows[:count]
-
-        return take
 
     def _counted(
         self,
@@ -116,6 +105,25 @@ class BucketSorter:
                 done += len(records)
                 progress("Partitioning", done, total)
                 yield records
+
+
+def _taking(records: Array, rows: Array) -> Take:
+    left = [records, rows]
+
+    def take(count: int) -> tuple[Array, Array]:
+        records, rows = left
+        left[:] = (records, rows[count:]) if count < len(rows) else ()  # Frees them when done.
+        return records, rows[:count]
+
+    return take
+
+
+def _move_to_front(records: Array, rows: Array) -> None:
+    """In the order in which they lie, so that none is overwritten before it has moved."""
+    rows, step = np.sort(rows), max(1, MIB // records.itemsize)
+    for first in range(0, len(rows), step):
+        some = kernels.take_rows(records, rows[first : first + step])
+        kernels.take_rows(some, None, records[first : first + len(some)])
 
 
 def beside_tables(resources: Resources, buckets: int) -> Resources:

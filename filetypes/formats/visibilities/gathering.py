@@ -77,13 +77,13 @@ def gathered(excerpt: Excerpt, shape: RowShape) -> Generator[Rows, None, None]:
     """All the rows, a batch at a time."""
     dtype = excerpt.scalar_type([*shape.order, *shape.shared, *shape.lanes])
     window = copy.copy(excerpt.window).columns(*dtype.names or (), *shape.more)
-    size = excerpt.file.resources.batch_bytes
+    size = 2 * excerpt.file.resources.batch_bytes  # Each costs a thousand calls of NumPy.
     batches = window.resorted([*shape.order, *shape.lanes])
     for pieces, scalars in _whole_groups(batches, dtype, shape.order, size):
         row_of, firsts = _numbered(scalars, shape)
         excerpt.restate(scalars)
         rows = Rows(kernels.take_rows(scalars, firsts), scalars, row_of, _by_shape(pieces))
-        most = max(1, 4 * size // shape.size)
+        most = max(1, 2 * size // shape.size)
         for first in range(0, len(firsts), most):
             yield rows if len(firsts) <= most else _some(rows, first, first + most)
 
@@ -106,7 +106,7 @@ def _whole_groups(
 ) -> Iterator[tuple[list[Array], Array]]:
     """About `size` bytes of records and their scalars, never ending among equals in the order."""
     held: list[Array] = []
-    held_bytes, enough = 0, size // 2
+    held_bytes, enough = 0, 3 * size // 4
     steps = ((batch, max(1, size // batch.itemsize)) for batch in batches)
     for piece in (one[at : at + step] for one, step in steps for at in range(0, len(one), step)):
         held.append(piece)
@@ -119,7 +119,7 @@ def _whole_groups(
             yield [one[:cut] for one, cut in zip(held, cuts, strict=True) if cut], scalars[:last]
         held = [one[cut:] for one, cut in zip(held, cuts, strict=True) if cut < len(one)]
         held_bytes = sum(one.nbytes for one in held)
-        enough = max(size // 2, 2 * held_bytes)
+        enough = max(3 * size // 4, 2 * held_bytes)
     if held:
         yield held, join([keep_fields(one, dtype) for one in held], dtype)
 

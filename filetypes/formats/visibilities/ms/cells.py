@@ -69,7 +69,7 @@ class CellFiller(NamedTuple):
         """Rows of one shape. Until they are finished, weights are by row, hand and channel."""
         rows, channels, hands = shape
         block = {c: np.zeros(shape, codes.SPECTRA.get(c, "c8")) for c in self.spectra.values()}
-        block["FLAG"] = np.ones((rows, hands, channels), bool)
+        block["FLAG"] = np.ones(shape, bool)
         block["WEIGHT_SPECTRUM"] = np.zeros((rows, hands, channels), "f4")
         kept = {
             "WEIGHT": "row_weight" in fields and self.has_weight_spectrum,
@@ -97,7 +97,7 @@ class CellFiller(NamedTuple):
                     values if block[column].dtype.kind == "c" else values.real
                 )
             block["WEIGHT_SPECTRUM"][at, hand] = records["weight"][:, band]
-        block["FLAG"][at, hand] = self.translation.flags(block["WEIGHT_SPECTRUM"][at, hand])
+        block["FLAG"][at, :, hand] = self.translation.flags(block["WEIGHT_SPECTRUM"][at, hand])
         for column, field in (("WEIGHT", "row_weight"), ("SIGMA", "sigma")):
             if column in block:
                 block[column][at, hand] = records[field]
@@ -107,7 +107,7 @@ class CellFiller(NamedTuple):
         weights = np.abs(spectrum := block.pop("WEIGHT_SPECTRUM"), out=spectrum)
         is_even = bool((weights.view("u4") == weights.view("u4")[..., :1]).all())
         if self.has_weight_spectrum or not is_even:
-            block["WEIGHT_SPECTRUM"] = np.ascontiguousarray(weights.transpose(0, 2, 1))
+            block["WEIGHT_SPECTRUM"] = np.stack(list(weights.swapaxes(0, 1)), axis=-1)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             if "WEIGHT" not in block:
                 block["WEIGHT"] = weights[..., 0].copy() if is_even else _usual(weights)
@@ -115,7 +115,7 @@ class CellFiller(NamedTuple):
                 block["SIGMA"] = np.where(block["WEIGHT"] > 0, block["WEIGHT"] ** -0.5, 0).astype(
                     "f4"
                 )
-        return block | {"FLAG": np.ascontiguousarray(block["FLAG"].transpose(0, 2, 1))}
+        return block
 
 
 def _usual(weights: Array) -> Array:

@@ -36,6 +36,7 @@ class Columns:
                 f"{label} is a CASA table, but not a Measurement Set of version 2: it has no "
                 + ", ".join(missing)
             )
+        self._definitions = {name: main.getcoldesc(name) for name in main.colnames()}
         kept = options.kept(main.colnames())
         self.vis = self._chosen(options.column, kept)
         """The column that becomes that field."""
@@ -45,7 +46,7 @@ class Columns:
         self.by_field = {name: one for name, one in BY_HAND.items() if one in kept}
         """The columns of the fields that FITS does not give."""
         self._scalars: Fields = []
-        self._spectra = {"vis": "c16" if self._type(self.vis) in ("c16", "f8") else "c8"}
+        self._spectra = {"vis": "c16" if self.type_of(self.vis) in ("c16", "f8") else "c8"}
         self._spectra["weight"] = "f4"
         used = {*RENAMED.values(), *BY_HAND.values(), "UVW", "FLAG", "WEIGHT_SPECTRUM", self.vis}
         left_out = [one for one in sorted(kept) if one not in used and not self._place(one)]
@@ -65,7 +66,7 @@ class Columns:
 
     def _place(self, column: str) -> bool:
         """Give it a field, unless it is empty. False if it cannot have one."""
-        name, kind = field_name(column), self._type(column)
+        name, kind = field_name(column), self.type_of(column)
         if not self._is_array(column):
             if not kind or name in self.by_field:
                 return False
@@ -81,7 +82,7 @@ class Columns:
 
     def _chosen(self, wanted: str | None, kept: list[str]) -> str:
         def holds_data(column: str) -> bool:
-            is_data = column == "FLOAT_DATA" or self._type(column).startswith("c")
+            is_data = column == "FLOAT_DATA" or self.type_of(column).startswith("c")
             return is_data and self._is_array(column) and self._is_filled(column)
 
         usual = [one for one in codes.SPECTRA if one in kept]
@@ -100,10 +101,11 @@ class Columns:
         raise ArgumentError(f"{self._label} has no data in {wanted!r}; {suggest(wanted, choices)}")
 
     def _is_array(self, column: str) -> bool:
-        return "ndim" in self._main.getcoldesc(column)
+        return "ndim" in self._definitions[column]
 
-    def _type(self, column: str) -> str:
-        return codes.NUMBERS.get(self._main.getcoldesc(column)["valueType"], "")
+    def type_of(self, column: str) -> str:
+        """NumPy's, or "" if it does not hold numbers."""
+        return codes.NUMBERS.get(self._definitions[column]["valueType"], "")
 
     def _is_filled(self, column: str, and_more: str = "") -> bool:
         """Without rows, a set has what it declares."""

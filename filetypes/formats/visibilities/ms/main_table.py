@@ -1,6 +1,6 @@
 """The main table of a new Measurement Set."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -13,7 +13,12 @@ from filetypes.formats.visibilities.ms.tables import Table, casacore
 
 _RARELY_CHANGING = {"ARRAY_ID", "EXPOSURE", "FEED1", "FEED2", "FIELD_ID", "INTERVAL", "TIME"}
 _RARELY_CHANGING |= {"OBSERVATION_ID", "PROCESSOR_ID", "SCAN_NUMBER", "STATE_ID", "TIME_CENTROID"}
+_FIXED_SHAPE = 4
 _TYPE_NAMES = {np.dtype(kind): name for name, kind in codes.NUMBERS.items()}
+
+
+Cell = tuple[int, int]
+"""The channels and polarizations of a row."""
 
 
 def definition(kind: DType, dimensions: int = 0) -> dict[str, Any]:
@@ -39,10 +44,12 @@ class MainTable:
     """Takes rows in turn. Arrays lie in tiles of whole spectra, as CASA writes them."""
 
     def __init__(
-        self, path: str, columns: Mapping[str, Any], cell: tuple[int, int], held: ExitStack
+        self, path: str, columns: Mapping[str, Any], cells: Collection[Cell], held: ExitStack
     ) -> None:
-        """`cell` is the most channels and polarizations of a row."""
-        self._cell = cell
+        """`cells` are all that its rows may have."""
+        self._cell, self._is_uniform = max(cells), len(cells) == 1
+        columns = {name: self._shaped(name, one) for name, one in columns.items()}
+        self._latest: dict[str, bytes] = {}
         managers = [self._manager(name, one) for name, one in columns.items()]
         slow = [name for name in columns if name in _RARELY_CHANGING]
         managers.append({"TYPE": "IncrementalStMan", "NAME": "Slow", "SPEC": {}, "COLUMNS": slow})
@@ -63,7 +70,10 @@ class MainTable:
         table, first = self.table, self.table.nrows()
         table.addrows(len(scalars["TIME"]))
         for column, values in scalars.items():
-            table.putcol(column, values, first, len(values))
+            if column in _RARELY_CHANGING:
+                self._put_changes(column, values, first)
+            else:
+                table.putcol(column, values, first, len(values))
         for start, arrays in runs:
             if "WEIGHT_SPECTRUM" in arrays and not self._has_weight_spectrum:
                 self._add_weight_spectrum()
@@ -71,6 +81,17 @@ class MainTable:
                 table.putcol(column, values, first + start, len(values))
             if "WEIGHT_SPECTRUM" not in arrays:
                 self._without_weight_spectrum(first + start, arrays["FLAG"].shape)
+
+    def _put_changes(self, column: str, values: Array, first: int) -> None:
+        """In the incremental storage manager, the last value holds for all later rows."""
+        bits = values.view(f"u{values.itemsize}")
+        changes = (np.flatnonzero(bits[1:] != bits[:-1]) + 1).tolist()
+        if len(changes) > len(values) // 64 + 1:
+            self.table.putcol(column, values, first, len(values))
+        else:
+            for at in [0] * (self._latest.get(column) != values[0].tobytes()) + changes:
+                self.table.putcol(column, values[at : at + 1], first + at, 1)
+        self._latest[column] = values[-1].tobytes()
 
     def _without_weight_spectrum(self, first: int, shape: tuple[int, ...]) -> None:
         count, *cell = shape
@@ -83,7 +104,7 @@ class MainTable:
 
     def _add_weight_spectrum(self) -> None:
         """Some weights have turned out to differ by channel."""
-        own = definition(np.dtype("f4"), 2)
+        own = self._shaped("WEIGHT_SPECTRUM", definition(np.dtype("f4"), 2))
         self.table.addcols({"WEIGHT_SPECTRUM": own}, self._manager("WEIGHT_SPECTRUM", own))
         self._has_weight_spectrum = True
         for run in self._runs:
@@ -96,6 +117,12 @@ class MainTable:
                 "WEIGHT_SPECTRUM", weights[:, None].repeat(cell[0], 1), start, len(weights)
             )
 
+    def _shaped(self, name: str, column: dict[str, Any]) -> dict[str, Any]:
+        """casacore writes cells of a fixed shape several times as fast."""
+        shape = self._cell[1:] if name in ("WEIGHT", "SIGMA") else self._cell
+        is_fixed = self._is_uniform and name != "UVW" and column.get("ndim") == len(shape)
+        return column | {"shape": np.array(shape), "option": _FIXED_SHAPE} if is_fixed else column
+
     def _manager(self, name: str, column: Mapping[str, Any]) -> dict[str, Any]:
         channels, hands = self._cell
         if name == "UVW":
@@ -107,5 +134,6 @@ class MainTable:
             kind, tile = "TiledShapeStMan", [hands, channels, rows]
         else:
             return {}
+        kind = "TiledColumnStMan" if "shape" in column else kind
         spec = {"DEFAULTTILESHAPE": np.array(tile, "i4")}
         return {"TYPE": kind, "NAME": f"Tiled{name}", "SPEC": spec, "COLUMNS": [name]}

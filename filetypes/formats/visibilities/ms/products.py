@@ -1,6 +1,6 @@
 """The data descriptions of a new Measurement Set: which polarizations each window's rows have."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from elfs.support.ndarrays import Array, names_of
 from filetypes.formats.visibilities.bands import Bands
 from filetypes.formats.visibilities.excerpt import Excerpt
 from filetypes.formats.visibilities.ms import describing, subtables
-from filetypes.formats.visibilities.ms.tables import Table, cells, put_row
+from filetypes.formats.visibilities.ms.table_folder import TableFolder
+from filetypes.formats.visibilities.ms.tables import cells, put_row
 
 _Key = tuple[int, int]
 """The window of a record's first IF, and the data description that it had, if any."""
@@ -19,14 +20,12 @@ class Products:
     """Adds what is missing to the tables DATA_DESCRIPTION and POLARIZATION, which may be kept."""
 
     def __init__(
-        self,
-        excerpt: Excerpt,
-        bands: Bands,
-        numbers: Mapping[int, int],
-        tables: tuple[Table, Table],
+        self, excerpt: Excerpt, bands: Bands, numbers: Sequence[int], tables: TableFolder
     ) -> None:
         """`numbers` are the rows in SPECTRAL_WINDOW, by band."""
-        self._bands, (self._descriptions, self._polarizations) = bands, tables
+        self._bands, self._descriptions = bands, tables["DATA_DESCRIPTION"]
+        self._polarizations = tables["POLARIZATION"]
+        self._channels = {n: len(one.widths) for n, one in zip(numbers, bands.windows, strict=True)}
         examples = excerpt.examples()
         used: dict[tuple[int, ...], set[int]] = {}
         for key, code in zip(self._keys(examples).tolist(), examples["pol"].tolist(), strict=True):
@@ -46,6 +45,11 @@ class Products:
             )
             windows = [numbers[first + at] for at in range(count)]
             self._numbers[first, own] = [self._described(one, codes, own) for one in windows]
+
+    @property
+    def cells(self) -> set[tuple[int, int]]:
+        """The numbers of channels and polarizations that rows have."""
+        return {(self._channels[self._windows[n]], len(own)) for n, own in self.hands.items()}
 
     def of(self, scalars: Array) -> Array:
         """The DATA_DESC_ID of each IF of some restated records of one shape."""

@@ -1,26 +1,22 @@
 """The kept subtables of Measurement Sets, made true of an excerpt."""
 
-import os
-import shutil
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, suppress
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from attrs import evolve
 
-from elfs.devices.folders import scratch_folder
 from elfs.errors import warn
 from filetypes.formats.visibilities.excerpt import Excerpt
 from filetypes.formats.visibilities.ms import describing, kept, subtables
-from filetypes.formats.visibilities.ms.tables import Row, Table, cells, open_table, put_row
-from filetypes.interferometry.observation.description import Observation, SpectralWindow
+from filetypes.formats.visibilities.ms.table_folder import TableFolder
+from filetypes.formats.visibilities.ms.tables import Row, Table, cells, put_row
+from filetypes.interferometry.observation.description import Observation, Setup
 from filetypes.interferometry.observation.renumbering import Renumbering
 from filetypes.interferometry.observation.trimming import Samples
 
-JOINED = {"OBSERVATION": "OBSERVATION_ID", "PROCESSOR": "PROCESSOR_ID", "STATE": "STATE_ID"}
-"""The tables whose rows several sets bring in turn, and the columns that count them."""
-
+_JOINED = {"OBSERVATION": "OBSERVATION_ID", "PROCESSOR": "PROCESSOR_ID", "STATE": "STATE_ID"}
+_REBUILT = {*_JOINED, "ANTENNA", "DATA_DESCRIPTION", "FEED", "FIELD", "POLARIZATION", "SOURCE"}
+_REBUILT |= {"SPECTRAL_WINDOW"}
 _BY_CHANNEL = "CHAN_FREQ", "CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"
 
 
@@ -51,123 +47,61 @@ def own_numbers(excerpt: Excerpt) -> Renumbering | None:
     )
 
 
-class KeptTables:
-    """Those of one of a file's observations, in a folder."""
+def amend(tables: TableFolder, excerpt: Excerpt) -> None:
+    """With the excerpt's channels and windows, and any corrections to the header."""
+    observation, (number,) = excerpt.observation, excerpt.parts
+    _amend_names(tables, observation)
+    for setup in observation.setups:
+        _amend_window(tables, setup, excerpt.samples)
+    if len(observation.setups) < len(excerpt.file.internals.observations[number].setups):
+        _keep_windows(tables, {one.own_number: one.number for one in observation.setups})
 
-    def __init__(self, excerpt: Excerpt, number: int, folder: str, held: ExitStack) -> None:
-        self._excerpt, self._number, self._held = excerpt, number, held
-        self._folder = held.enter_context(scratch_folder(folder))
-        kept.restore(excerpt.file.container, number, self._folder)
-        self.names = sorted(set(os.listdir(self._folder)) - {kept.MAIN})
-        self._opened: dict[str, Table] = {}
-        self._open = held.enter_context(ExitStack())
 
-    def __getitem__(self, name: str) -> Table:
-        if name not in self._opened:
-            self._opened[name] = open_table(os.path.join(self._folder, name), self._open, False)
-        return self._opened[name]
+def _amend_names(tables: TableFolder, observation: Observation) -> None:
+    antennas = describing.antennas(tables["ANTENNA"], None)
+    for antenna in observation.antennas:
+        if antenna.name != antennas[antenna.number].name:
+            put_row(tables["ANTENNA"], antenna.number, {"NAME": antenna.name})
+    sources = describing.sources(tables["FIELD"], None, tables.__getitem__)
+    for one in observation.sources:
+        row: Row = {} if one.name == sources[one.number].name else {"NAME": one.name}
+        if one.position and one.position != sources[one.number].position:
+            row |= dict.fromkeys(subtables.DIRECTIONS, np.radians([one.position])) | {"NUM_POLY": 0}
+        put_row(tables["FIELD"], one.number, row)
 
-    def move_to(self, folder: str) -> None:
-        """They are closed first."""
-        self._open.close()
-        for name in self.names:
-            shutil.move(os.path.join(self._folder, name), folder)
 
-    def standard_rows(self, name: str, columns: Sequence[str]) -> list[Row]:
-        """The cells that a table has in these columns."""
-        if name not in self.names:
-            return []
-        table = self[name]
-        return [
-            {
-                c: table.getcell(c, n)
-                for c in columns
-                if c in table.colnames() and table.iscelldefined(c, n)
-            }
-            for n in range(table.nrows())
-        ]
+def _amend_window(
+    tables: TableFolder, setup: Setup, kept: Mapping[tuple[int, ...], Samples]
+) -> None:
+    table, number, (window,) = tables["SPECTRAL_WINDOW"], setup.own_number, setup.windows
+    count = len(table.getcell("CHAN_FREQ", number))
+    if (samples := kept.get((1, count))) and not samples.has_all_channels:
+        whole = {one: np.resize(table.getcell(one, number), count) for one in _BY_CHANNEL}
+        row: Row = {name: values[samples.channels] for name, values in whole.items()}
+        row |= {"NUM_CHAN": len(samples.channels), "TOTAL_BANDWIDTH": abs(row["CHAN_WIDTH"]).sum()}
+        put_row(table, number, row | {"REF_FREQUENCY": row["CHAN_FREQ"][0]})
+        tables.where_possible("SYSCAL", lambda one: _trim_spectra(one, number, samples))
+    found = describing.window(table, number)
+    pairs = (found.frequencies, window.frequencies), (found.widths, window.widths)
+    if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
+        window = evolve(window, frame=found.frame, name=found.name)
+        put_row(table, number, subtables.window_row(window))
 
-    def filled(self) -> list[str]:
-        """The names of those that have rows."""
-        return [name for name in self.names if self._where_possible(name, lambda one: one.nrows())]
 
-    def amend(self, observation: Observation) -> None:
-        """With the excerpt's channels and windows, and any corrections to the header."""
-        self._amend_names(observation)
-        for setup in observation.setups:
-            self._amend_window(setup.own_number, setup.windows[0])
-        stored = self._excerpt.file.internals.observations[self._number]
-        if len(observation.setups) < len(stored.setups):
-            self._keep_windows({one.own_number: one.number for one in observation.setups})
-
-    def _amend_names(self, observation: Observation) -> None:
-        antennas = describing.antennas(self["ANTENNA"], None)
-        for one in (one for one in observation.antennas if one.name != antennas[one.number].name):
-            put_row(self["ANTENNA"], one.number, {"NAME": one.name})
-        sources = describing.sources(self["FIELD"], None, lambda path: open_table(path, self._open))
-        for one in observation.sources:
-            row: Row = {} if one.name == sources[one.number].name else {"NAME": one.name}
-            if one.position and one.position != sources[one.number].position:
-                row |= dict.fromkeys(subtables.DIRECTIONS, np.radians([one.position])) | {
-                    "NUM_POLY": 0
-                }
-            put_row(self["FIELD"], one.number, row)
-
-    def _amend_window(self, number: int, window: SpectralWindow) -> None:
-        table = self["SPECTRAL_WINDOW"]
-        count = len(table.getcell("CHAN_FREQ", number))
-        samples = self._excerpt.samples.get((1, count))
-        if samples and not samples.has_all_channels:
-            row: Row = {
-                one: np.resize(table.getcell(one, number), count)[samples.channels]
-                for one in _BY_CHANNEL
-            }
-            row |= {
-                "NUM_CHAN": len(samples.channels),
-                "TOTAL_BANDWIDTH": abs(row["CHAN_WIDTH"]).sum(),
-            }
-            put_row(table, number, row | {"REF_FREQUENCY": row["CHAN_FREQ"][0]})
-            self._where_possible("SYSCAL", lambda one: _trim_spectra(one, number, samples))
-        found = describing.window(table, number)
-        pairs = (found.frequencies, window.frequencies), (found.widths, window.widths)
-        if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
-            put_row(
-                table,
-                number,
-                subtables.window_row(evolve(window, frame=found.frame, name=found.name)),
-            )
-
-    def _keep_windows(self, numbers: Mapping[int, int]) -> None:
-        """Only some, with new numbers, in every table that mentions them."""
-        table = self["SPECTRAL_WINDOW"]
-        for row in numbers:
-            _renumber_associates(table, row, numbers)
-        self._replace("SPECTRAL_WINDOW", sorted(numbers))
-        for name in self.names:
-            listed = self._where_possible(name, lambda one: cells(one, "SPECTRAL_WINDOW_ID", -1))
-            if listed and max(listed) >= 0 and name != "DATA_DESCRIPTION":
-                rows = [at for at, one in enumerate(listed) if one < 0 or one in numbers]
-                self._replace(name, rows)
-                if rows:
-                    self[name].putcol(
-                        "SPECTRAL_WINDOW_ID", [numbers.get(listed[at], -1) for at in rows]
-                    )
-        self._replace("DATA_DESCRIPTION", [])
-
-    def _replace(self, name: str, rows: list[int]) -> None:
-        """By a copy of some rows, as not every storage manager can remove any."""
-        path, table = os.path.join(self._folder, name), self[name]
-        with table.selectrows(rows or [0]) as some:
-            some.copy(f"{path}.new", deep=True, valuecopy=True, copynorows=not rows).close()
-        self._opened.pop(name).close()
-        shutil.rmtree(path)
-        os.rename(f"{path}.new", path)
-
-    def _where_possible(self, name: str, use: Callable[[Table], Any]) -> Any:
-        """A subtable that needs a storage manager which is missing here goes out as it came."""
-        with suppress(RuntimeError):
-            return use(self[name]) if name in self.names else None
-        return None
+def _keep_windows(tables: TableFolder, numbers: Mapping[int, int]) -> None:
+    """Only some, with new numbers, in every table that mentions them."""
+    for row in numbers:
+        _renumber_associates(tables["SPECTRAL_WINDOW"], row, numbers)
+    tables.keep_rows("SPECTRAL_WINDOW", sorted(numbers))
+    tables.keep_rows("DATA_DESCRIPTION", [])
+    for name in tables.names:
+        listed = tables.where_possible(name, lambda one: cells(one, "SPECTRAL_WINDOW_ID", -1))
+        if listed and np.ndim(listed[0]) == 0 and max(listed) >= 0:
+            rows = [at for at, one in enumerate(listed) if one < 0 or one in numbers]
+            tables.keep_rows(name, rows)
+            if rows:
+                new = [numbers.get(listed[at], -1) for at in rows]
+                tables[name].putcol("SPECTRAL_WINDOW_ID", new)
 
 
 def _trim_spectra(table: Table, window: int, samples: Samples) -> None:
@@ -186,12 +120,20 @@ def _renumber_associates(table: Table, row: int, numbers: Mapping[int, int]) -> 
             table.putcell("ASSOC_SPW_ID", row, np.array([numbers.get(n, -1) for n in others], "i4"))
 
 
-def warn_of_dropped(parts: Sequence[KeptTables]) -> None:
-    """When several sets go out as one, the description and `JOINED` give all its tables."""
-    rebuilt = {*JOINED, "ANTENNA", "DATA_DESCRIPTION", "FEED", "FIELD", "POLARIZATION", "SOURCE"}
-    dropped = {name for one in parts for name in one.filled()} - rebuilt - {"SPECTRAL_WINDOW"}
-    if dropped:
+def joined(tables: TableFolder, parts: Sequence[TableFolder]) -> dict[str, list[int]]:
+    """Copy the rows of `_JOINED` from several sets, and say where those of each begin, by column.
+
+    With them, the description gives all the tables of the new set.
+    """
+    starts: dict[str, list[int]] = {}
+    for name, column in _JOINED.items():
+        for part in parts:
+            starts.setdefault(column, []).append(tables[name].nrows())
+            subtables.fill(tables[name], part.rows(name, tables[name].colnames()))
+    others = ((part, name) for part in parts for name in part.names if name not in _REBUILT)
+    if dropped := {name for part, name in others if part.where_possible(name, len)}:
         warn(
             f"these tables of the source are left out of the export: {', '.join(sorted(dropped))}; "
             "they go out with a window on one observation"
         )
+    return starts

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from elfs.errors import warn
 from elfs.support.ndarrays import Array, DType, scratch
-from filetypes.formats.visibilities.ms import codes
 from filetypes.formats.visibilities.ms.columns import BY_HAND, RENAMED, Columns
 from filetypes.formats.visibilities.ms.contents import RowIndex
 from filetypes.formats.visibilities.ms.tables import SourceTables, Table
 from filetypes.formats.visibilities.row_source import RowBatch, RowSource, put_weights
+
+_READ_AHEAD = 8192
 
 
 class Description(NamedTuple):
@@ -43,6 +44,8 @@ class SetRows(RowSource):
         super().__init__(dtype, index.count, self.polarizations.shape[1])
         self.reading, self._index = reading, index
         self.has_warned = False
+        self.read_ahead: dict[str, tuple[int, Any]] = {}
+        """For scalar columns, whose batches are too short to be worth a call: a row, and more."""
 
     def rows(self, first: int, count: int) -> RowBatch:
         with self.reading.tables.reading("DATA_DESC_ID"):
@@ -106,13 +109,21 @@ class _Batch(RowBatch):
                     yield selected, 0
 
     def _column(self, column: str) -> Array:
+        low, high = int(self._rows[0]), int(self._rows[-1])
+        if high - low < _READ_AHEAD:
+            start, values = self._source.read_ahead.get(column, (0, ()))
+            if not start <= low <= high < start + len(values):
+                with self._tables.reading(f"the column {column}"):
+                    start, values = low, self._tables.main.getcol(column, low, _READ_AHEAD)
+                self._source.read_ahead[column] = start, values
+            return np.asarray(values[self._rows - start])
         with self._selected(column) as (table, first):
             return np.asarray(table.getcol(column, first, self.count))
 
     def _arrays(self, column: str, shape: tuple[int, ...], default: Array | None = None) -> Array:
         """In scratch memory. `default` has a value for each row, for the cells that are empty."""
         with self._selected(column) as (table, first):
-            kind = np.dtype(codes.NUMBERS[table.getcoldesc(column)["valueType"]])
+            kind = np.dtype(self._columns.type_of(column))
             size = self.count * int(np.prod(shape))
             out = scratch(f"cells of {kind}", size, kind).reshape(self.count, *shape)
             with suppress(RuntimeError):  # The cause shows when the cells are read one by one.

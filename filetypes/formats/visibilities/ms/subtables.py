@@ -1,8 +1,6 @@
 """The subtables of a new Measurement Set, from the description of an observation."""
 
-import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -53,8 +51,8 @@ def set_frame(columns: Mapping[str, Any], column: str, frame: str) -> None:
     keywords["MEASINFO"] = {"type": keywords["MEASINFO"]["type"], "Ref": frame}
 
 
-def create(folder: str, name: str, observation: Observation, held: ExitStack) -> Table:
-    """One without rows."""
+def columns_of(name: str, observation: Observation) -> dict[str, Any]:
+    """The definitions for one of `REQUIRED`."""
     columns = casacore().required_ms_desc(name)
     if optional := _OPTIONAL.get(name):
         complete = casacore().complete_ms_desc(name)
@@ -63,9 +61,7 @@ def create(folder: str, name: str, observation: Observation, held: ExitStack) ->
         columns["TELESCOPE_LOCATION"] = definition(np.dtype("f8"), 1)
     for column in {"FIELD": DIRECTIONS, "SOURCE": ["DIRECTION"]}.get(name, ()):
         set_frame(columns, column, frame_name(observation.sources[0]) or "J2000")
-    table = casacore().table(os.path.join(folder, name), columns, ack=False)
-    held.callback(table.close)
-    return table
+    return dict(columns)
 
 
 def fill(table: Table, rows: Iterable[Row]) -> None:

@@ -1,7 +1,7 @@
 """Writes a window of visibilities as a Measurement Set."""
 
 import os
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing
 from typing import Any
 
@@ -21,15 +21,15 @@ from filetypes.formats.visibilities.ms.cells import CellFiller, Filled
 from filetypes.formats.visibilities.ms.columns import BY_HAND, field_name
 from filetypes.formats.visibilities.ms.main_table import MainTable, definition, standard_columns
 from filetypes.formats.visibilities.ms.products import Products
-from filetypes.formats.visibilities.ms.restoring import JOINED, KeptTables
-from filetypes.formats.visibilities.ms.tables import Table, casacore, link
-from filetypes.formats.visibilities.scans import ScanCounter
+from filetypes.formats.visibilities.ms.scalars import ScalarFiller
+from filetypes.formats.visibilities.ms.table_folder import TableFolder
+from filetypes.formats.visibilities.ms.tables import Table, casacore
 from filetypes.formats.visibilities.translation import Translation, is_on_the_sky
 from filetypes.formats.visibilities.uvfits.carried import caution_without_tables
-from filetypes.interferometry.observation import merging
 from filetypes.interferometry.observation.description import Target
 from filetypes.interferometry.observation.renumbering import Renumbering
 
+_FORM = "a Measurement Set"
 _SCALES = "utc", "tai", "ut1", "tt", "tdb"
 
 
@@ -39,65 +39,53 @@ class SetWriter:
     def __init__(self, window: Window, single: bool) -> None:
         """`single` says that data in double precision may be rounded without a warning."""
         casacore()
-        self._excerpt = excerpt = Excerpt(window, "a Measurement Set")
+        self._excerpt = excerpt = Excerpt(window, _FORM)
         own = restoring.own_numbers(excerpt)
         self._is_restored = own is not None
         excerpt.renumber(self._new_numbers() if own is None else own)
         self._bands = Bands(excerpt)
         scales = (excerpt.observation.time_scale,) if self._is_restored else _SCALES
-        self._translation = Translation(excerpt, "a Measurement Set", self._can_state, scales)
+        self._translation = Translation(excerpt, _FORM, self._can_state, scales)
         self._observation = observation = self._translation.observation
         self._fields = names_of(excerpt.file.dtype) if observation.convention == "ms" else ()
         """Those that may have come from columns."""
-        self._spectra = {c.lower(): c for c in codes.SPECTRA if c.lower() in self._fields}
-        is_alone = "data" not in self._fields and "float_data" not in self._fields
-        is_own = observation.column == "FLOAT_DATA" or not is_alone
+        self._spectra = {one.lower(): one for one in codes.SPECTRA if one.lower() in self._fields}
+        is_own = observation.column == "FLOAT_DATA" or {"data", "float_data"} & {*self._fields}
         self._spectra["vis"] = observation.column if is_own else "DATA"
-        self._scans, self._feeds = ScanCounter(observation.scans), {0}
-        self._offsets: dict[str, list[int]] = {}
-        """For the columns of `JOINED`, where the rows of each observation begin."""
         if observation.is_double and not single:
             warn("a Measurement Set holds single precision, to which the source's data are rounded")
 
     def write(self, path: str, progress: Progress) -> None:
         """Make the folder."""
-        excerpt, done = self._excerpt, 0
-        for caution in caution_without_tables(excerpt, "a Measurement Set"):
+        excerpt, observation, bands = self._excerpt, self._observation, self._bands
+        for caution in caution_without_tables(excerpt, _FORM):
             warn(caution)
         with ExitStack() as held:
-            parts = [
-                KeptTables(excerpt, number, os.path.dirname(path), held)
-                for number in excerpt.parts
-                if excerpt.file.container.has_table(kept.archive_name(number))
-            ]
-            self._columns = self._definitions(parts[0][kept.MAIN] if parts else None)
-            cell = max(len(one.widths) for one in self._bands.windows), len(excerpt.polarizations)
-            main = MainTable(path, self._columns, cell, held)
-            tables = (
-                self._restored(parts[0], main.table, held)
-                if self._is_restored
-                else self._built(parts, main.table, held)
-            )
-            batches = self._batches(self._products(tables), cell)
-            depth = 2 * (excerpt.file.resources.threads > 1)
-            for count, scalars, filled in held.enter_context(
-                closing(prefetched(batches, depth) if depth else batches)
-            ):
-                main.add(scalars, filled.runs)
-                progress("Writing", done := done + count, excerpt.count)
+            parts = list(self._kept(os.path.dirname(path), held))
+            tables = parts[0] if self._is_restored else TableFolder(os.path.dirname(path), held)
+            for name in set(subtables.REQUIRED) - {*tables.names, *["SOURCE"] * self._is_restored}:
+                tables.create(name, subtables.columns_of(name, observation))
             if self._is_restored:
-                parts[0].move_to(path)
-            else:
-                listed = subtables.described_rows(
-                    self._observation, self._bands, sorted(self._feeds)
-                )
-                for name, rows in listed.items():
-                    subtables.fill(tables[name], [] if tables[name].nrows() else rows)
-            for name in dict.fromkeys(
-                [*subtables.REQUIRED, *(parts[0].names if self._is_restored else ())]
-            ):
-                if os.path.isdir(os.path.join(path, name)):
-                    link(main.table, name)
+                restoring.amend(tables, excerpt)
+            is_joined = not self._is_restored and len(parts) == len(excerpt.parts)
+            starts = restoring.joined(tables, parts) if is_joined else {}
+            numbers = bands.setups if self._is_restored else range(len(bands.setups))
+            products = Products(excerpt, bands, numbers, tables)
+            columns = self._definitions(parts[0][kept.MAIN] if parts else None)
+            main = MainTable(path, columns, products.cells, held)
+            scalars = ScalarFiller(excerpt, observation, columns, starts)
+            cells = CellFiller(
+                bands, products, self._translation, self._spectra, "WEIGHT_SPECTRUM" in columns
+            )
+            self._fill(main, scalars, cells, progress)
+            self._finish(main.table, tables, sorted(scalars.feeds))
+
+    def _kept(self, within: str, held: ExitStack) -> Iterator[TableFolder]:
+        container = self._excerpt.file.container
+        for number in self._excerpt.parts:
+            if container.has_table(kept.archive_name(number)):
+                kept.restore(container, number, (tables := TableFolder(within, held)).path)
+                yield tables
 
     def _new_numbers(self) -> Renumbering:
         """Antennas are rows, so those of FITS drop by one. Fields count from 0 without gaps."""
@@ -138,106 +126,42 @@ class SetWriter:
                 columns[self._spectra["vis"]]["keywords"] |= {"UNIT": unit, "QuantumUnits": unit}
         return columns
 
-    def _restored(self, part: KeptTables, main: Table, held: ExitStack) -> Any:
-        part.amend(self._observation)
-        main.putkeywords(part[kept.MAIN].getkeywords())
-        main.putinfo(part[kept.MAIN].info() | {"type": "Measurement Set"})
-        for name in set(subtables.REQUIRED) - {*part.names, "SOURCE"}:
-            subtables.create(main.name(), name, self._observation, held)
-        return part
-
-    def _built(self, parts: list[KeptTables], main: Table, held: ExitStack) -> Any:
-        tables = {
-            n: subtables.create(main.name(), n, self._observation, held) for n in subtables.REQUIRED
-        }
-        if (
-            self._observation.convention != "ms"
-        ):  # Or pyuvdata would guess from the antennas' order.
-            main.putkeyword("pyuvdata_flip_conj", True)
-        restoring.warn_of_dropped(parts)
-        for name, column in JOINED.items() if len(parts) == len(self._excerpt.parts) else ():
-            for part in parts:
-                self._offsets.setdefault(column, []).append(tables[name].nrows())
-                subtables.fill(tables[name], part.standard_rows(name, tables[name].colnames()))
-        return tables
-
-    def _products(self, tables: Any) -> Products:
-        bands = range(len(self._bands.setups))
-        numbers = dict(zip(bands, self._bands.setups if self._is_restored else bands, strict=True))
-        return Products(
-            self._excerpt,
-            self._bands,
-            numbers,
-            (tables["DATA_DESCRIPTION"], tables["POLARIZATION"]),
+    def _fill(
+        self, main: MainTable, scalars: ScalarFiller, cells: CellFiller, progress: Progress
+    ) -> None:
+        """Another thread makes the rows, while casacore writes them on this one."""
+        excerpt, observation, done = self._excerpt, self._observation, 0
+        samples = max(setup.frequencies.size for setup in observation.setups)
+        shape = RowShape(
+            ["time", "subarray", observation.setup_field, "baseline", "source"],
+            ["inttim", "u", "v", "w", "freqsel", *scalars.own.values()],
+            ["pol"],
+            [*self._spectra, "weight", *(name for name in BY_HAND if name in self._fields)],
+            samples * len(excerpt.polarizations) * (8 * len(self._spectra) + 5),
         )
 
-    def _batches(
-        self, products: Products, cell: tuple[int, int]
-    ) -> Generator[tuple[int, dict[str, Array], Filled], None, None]:
-        """The number of records, and what they add to the table."""
-        own = [field_name(name) for name, one in self._columns.items() if "ndim" not in one]
-        shared = [
-            "inttim",
-            "u",
-            "v",
-            "w",
-            "freqsel",
-            *(name for name in own if name in self._fields),
-        ]
-        order = ["time", "subarray", self._observation.setup_field, "baseline", "source"]
-        more = [*self._spectra, "weight", *(name for name in BY_HAND if name in self._fields)]
-        size = max(setup.shape[0] for setup in self._observation.setups) * cell[0] * cell[1]
-        shape = RowShape(order, shared, ["pol"], more, size * (8 * len(self._spectra) + 5))
-        has_spectrum = "WEIGHT_SPECTRUM" in self._columns
-        filler = CellFiller(self._bands, products, self._translation, self._spectra, has_spectrum)
-        with closing(gathered(self._excerpt, shape)) as batches:
-            for rows in batches:
-                leading, delays = self._translation.rows(rows.leading)
-                filled = filler.filled(rows, delays)
-                yield len(rows.scalars), self._scalars(leading, filled), filled
+        def made() -> Generator[tuple[int, dict[str, Array], Filled], None, None]:
+            with closing(gathered(excerpt, shape)) as batches:
+                for rows in batches:
+                    leading, delays = self._translation.rows(rows.leading)
+                    filled = cells.filled(rows, delays)
+                    yield len(rows.scalars), scalars.filled(leading, filled), filled
 
-    def _scalars(self, leading: Array, filled: Filled) -> dict[str, Array]:
-        """The columns that have one shape in every row."""
-        times, zeros = subtables.seconds(self._observation, leading["time"]), np.zeros(len(leading))
-        found = {"TIME": times, "TIME_CENTROID": times, "ARRAY_ID": leading["subarray"] - 1}
-        found |= {
-            "ANTENNA1": leading["ant1"],
-            "ANTENNA2": leading["ant2"],
-            "FIELD_ID": leading["source"],
-        }
-        found |= dict.fromkeys(["EXPOSURE", "INTERVAL"], leading["inttim"])
-        found |= dict.fromkeys(["FEED1", "FEED2", "OBSERVATION_ID"], zeros)
-        found |= dict.fromkeys(["PROCESSOR_ID", "STATE_ID"], zeros - 1) | {"FLAG_ROW": zeros + 1}
-        if "scan_number" not in self._fields:
-            found["SCAN_NUMBER"] = self._scans.numbers(leading)
-        own = {
-            one: field_name(one)
-            for one in self._columns
-            if one not in ("TIME", "ANTENNA1", "ANTENNA2", "FIELD_ID")
-        }
-        found |= {
-            one: leading[name]
-            for one, name in own.items()
-            if name in self._fields and name in names_of(leading.dtype)
-        }
-        self._join_numbers(found, leading)
-        self._feeds.update(np.union1d(found["FEED1"], found["FEED2"]).astype(int).tolist())
-        found["UVW"] = np.c_[leading["u"], leading["v"], leading["w"]]
-        kinds = {name: codes.NUMBERS[self._columns[name]["valueType"]] for name in found}
-        found = {name: one.astype(kinds[name])[filled.origins] for name, one in found.items()}
-        for start, arrays in filled.runs:  # A row's flag stays only while all its samples have one.
-            if (own_flags := found["FLAG_ROW"][start : start + len(arrays["FLAG"])]).any():
-                own_flags &= arrays["FLAG"].all(axis=(1, 2))
-        return found | {"DATA_DESC_ID": filled.descriptions}
+        is_alone = excerpt.file.resources.threads == 1
+        with closing(made() if is_alone else prefetched(made(), 2)) as batches:
+            for count, columns, filled in batches:
+                main.add(columns, filled.runs)
+                progress("Writing", done := done + count, excerpt.count)
 
-    def _join_numbers(self, found: dict[str, Array], leading: Array) -> None:
-        if len(self._excerpt.parts) == 1 or not self._offsets:
-            return
-        owner = np.zeros(len(leading), int)
-        owned = merging.owners(
-            list(self._excerpt.parts.values()), leading["time"], leading["source"]
-        )
-        for at, is_own in reversed(owned.items()):
-            owner[is_own] = at
-        for column, offsets in self._offsets.items():
-            found[column] = np.where(found[column] < 0, -1, found[column] + np.take(offsets, owner))
+    def _finish(self, main: Table, tables: TableFolder, feeds: list[int]) -> None:
+        if self._is_restored:
+            main.putkeywords(tables[kept.MAIN].getkeywords())
+            main.putinfo(tables[kept.MAIN].info() | {"type": "Measurement Set"})
+        else:
+            for name, rows in subtables.described_rows(
+                self._observation, self._bands, feeds
+            ).items():
+                subtables.fill(tables[name], [] if tables[name].nrows() else rows)
+        if self._observation.convention != "ms":
+            main.putkeyword("pyuvdata_flip_conj", True)  # Or it guesses from the antennas' order.
+        tables.hand_to(main)

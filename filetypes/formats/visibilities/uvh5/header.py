@@ -37,13 +37,17 @@ class Header:
 
     def __init__(self, group: Any, label: str) -> None:
         self.group, self.label = group, label
+        self._found: dict[str, Any] = {}
 
     def __contains__(self, name: str) -> bool:
-        return name in self.group and self.group[name].shape is not None
+        if name not in self._found:  # Opening a dataset costs more than reading a batch of it.
+            item = self.group.get(name)
+            self._found[name] = None if getattr(item, "shape", None) is None else item
+        return self._found[name] is not None
 
     def get(self, name: str, default: Any = None) -> Any:
         """An optional item."""
-        return plain(self.group[name][()]) if name in self else default
+        return plain(self._found[name][()]) if name in self else default
 
     def text(self, name: str, default: str = "") -> str:
         """An optional string, which some writers put in an array."""
@@ -53,7 +57,7 @@ class Header:
         """One that must be there."""
         if name not in self:
             raise self.inconsistent(f"its header has no {name}")
-        return self.group[name]
+        return self._found[name]
 
     def numbers(self, name: str, count: int | None = None) -> Array:
         """Flat. With a `count`, one value stands for all."""
