@@ -22,7 +22,7 @@ _EXTREMES = Shape(512, 128, 130816 * 4), Shape(27, 16384, 351 * 11), Shape(512, 
 _BUDGET = 192 << 20
 _CASA = Path(__file__).parents[1] / ".venv-readers" / "bin" / "python"
 _GROWTH = """
-import sys, elfs, casacore.tables, h5py, astropy.utils.iers, filetypes.conversion
+import sys, elfs, casacore.tables, h5py, erfa, filetypes.conversion
 def peak(): return int(next(l for l in open("/proc/self/status") if "VmHWM" in l).split()[1])
 before, (source, target, memory) = peak(), sys.argv[1:]
 if target.endswith(".plop"): elfs.convert(source, target, memory=memory).close()

@@ -36,12 +36,14 @@ class MixedRun:
         step: int,
         limit: int | None,
         reuse: bool,
+        resources: Resources | None,
     ) -> None:
         self._order, self._columns = selections[0].order, selections[0].columns
         keys = (key.field for key in self._order)
         columns = self._columns and tuple(dict.fromkeys([*self._columns, *keys]))
-        memory = file.resources.memory // (len(selections) if self._order else 1)
-        resources = attrs.evolve(file.resources, memory=memory)
+        resources = resources or file.resources
+        memory = resources.memory // (len(selections) if self._order else 1)
+        resources = attrs.evolve(resources, memory=memory)
         self._runs = [
             Run(file, one._replace(columns=columns), reuse=reuse, resources=resources)
             for one in selections

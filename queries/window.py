@@ -19,7 +19,7 @@ from elfs.sorting.in_memory import SortKey
 from elfs.storage.pages import Tally
 from elfs.support.ndarrays import Array, Cursor
 from elfs.support.parallel import prefetched
-from elfs.support.resources import whole_number
+from elfs.support.resources import Resources, whole_number
 from queries.run import Run
 from queries.stats import Explanation, Stats
 
@@ -70,6 +70,7 @@ class QueryWindow:
         self._limit: int | None = None
         self._depth = file.cache_policy.prefetch
         self._reuse = False
+        self._resources: Resources | None = None
         self._run: Run | MixedRun | Stats | None = None
         self._cursor: Cursor | None = None
         self._is_lost = False
@@ -300,15 +301,16 @@ class QueryWindow:
             raise ArgumentError("a window with a step or a limit cannot be used to change records")
         return self._frozen(self._columns, ())
 
-    def resorted(self, fields: Sequence[str]) -> Iterator[Array]:
+    def resorted(self, fields: Sequence[str], resources: Resources) -> Iterator[Array]:
         """The same records in batches, by some of their fields instead of the window's order."""
         twin = copy(self)
+        twin._resources = resources  # noqa: SLF001
         if self._step == 1 and self._limit is None:
             twin._sorts = dict.fromkeys(fields, (None, False))  # noqa: SLF001
             return iter(twin)
         from queries.mixed import sorted_afresh
 
-        return sorted_afresh(twin, list(map(SortKey, fields)), self.file.resources)
+        return sorted_afresh(twin, list(map(SortKey, fields)), resources)
 
     def __dir__(self) -> list[str]:
         """These two are for the rest of ELFS, and are not promised."""
@@ -358,7 +360,11 @@ class QueryWindow:
         return self._selection()
 
     def _run_of(self, selection: Selection) -> Run:
-        return Run(self.file, selection, step=self._step, limit=self._limit, reuse=self._reuse)
+        return Run(self.file, selection, **self._manner())
+
+    def _manner(self) -> dict[str, Any]:
+        thinning = {"step": self._step, "limit": self._limit}
+        return {**thinning, "reuse": self._reuse, "resources": self._resources}
 
     def _prepare(self) -> Run:
         return self._run_of(self._selection())
@@ -369,9 +375,7 @@ class QueryWindow:
             return self._run_of(selections[0])
         from queries.mixed import MixedRun
 
-        return MixedRun(
-            self.file, selections, step=self._step, limit=self._limit, reuse=self._reuse
-        )
+        return MixedRun(self.file, selections, **self._manner())
 
     def _read(self, columns: tuple[str, ...] | None) -> Array:
         started = perf_counter()

@@ -17,7 +17,7 @@ export UV_CACHE_DIR="$work/cache" UV_PYTHON_DOWNLOADS=never UV_NATIVE_TLS=1
 if [ "$job" = lowest ]; then
     $uv venv --python "$python" env
     $uv pip compile source/pyproject.toml --python env --resolution lowest-direct --no-annotate \
-        $(printf -- "--extra %s " arrow dask hdf5 mpi plot remote testing xarray zarr zfp) -o lowest.txt
+        $(printf -- "--extra %s " arrow dask hdf5 mpi ms plot remote testing xarray zarr zfp) -o lowest.txt
     $uv pip install --python env -r lowest.txt -e source flask flask-cors "moto[s3]" mpich pytest-xdist \
         duckdb polars
     cd source

@@ -21,15 +21,15 @@ from tests.support import assert_same
 RELEASED = Path(__file__).parent / "released"
 
 
-@pytest.fixture
-def v1(tmp_path):
-    return shutil.copytree(RELEASED / "v1", tmp_path / "v1")
+@pytest.fixture(params=["v1", "v2"])
+def released(request, tmp_path):
+    return shutil.copytree(RELEASED / request.param, tmp_path / request.param)
 
 
 @pytest.mark.parametrize("name", contents.RECORD_FILES)
-def test_record_files_of_version_1(v1, name):
+def test_record_files_of_each_version(released, name):
     records = contents.records()
-    with contents.RECORD_FILES[name][0].open(v1 / name, "r+") as file:
+    with contents.RECORD_FILES[name][0].open(released / name, "r+") as file:
         assert (file.verify() > 0, file.header) == (True, contents.HEADER)
         assert_same(QueryWindow(file).read(), live := records[:140])
         window = QueryWindow(file).set("x", 2, 9).set("y", -3, 5)
@@ -42,9 +42,9 @@ def test_record_files_of_version_1(v1, name):
 
 
 @pytest.mark.parametrize("name", contents.ARRAY_FILES)
-def test_array_files_of_version_1(v1, name):
+def test_array_files_of_each_version(released, name):
     arrays = contents.arrays()
-    with contents.ARRAY_FILES[name][0].open(v1 / name, "r+") as file:
+    with contents.ARRAY_FILES[name][0].open(released / name, "r+") as file:
         for change in (file.verify, file.compact):
             change()
             assert (file.header, file.dims, file.coords["x"][5]) == (
@@ -60,9 +60,9 @@ def test_array_files_of_version_1(v1, name):
 
 
 @pytest.mark.parametrize("name", contents.VISIBILITY_FILES)
-def test_visibility_files_of_version_1(v1, name):
-    records = np.load(v1 / f"{name}.npy")
-    with elfs.open(v1 / name) as file:
+def test_visibility_files_of_each_version(released, name):
+    records = np.load(released / f"{name}.npy")
+    with elfs.open(released / name) as file:
         file.verify()
         assert_same(QueryWindow(file).read(), records)
         assert QueryWindow(file).set("antenna", "VA02").set("pol", "RR").count_points() == 3 * 4
@@ -71,9 +71,24 @@ def test_visibility_files_of_version_1(v1, name):
         assert stream.getvalue().startswith(b"SIMPLE")
 
 
-def test_every_built_in_type_has_a_released_file(v1):
+@pytest.mark.parametrize("released", ["v2"], indirect=True)
+@pytest.mark.parametrize(
+    ("name", "suffix"), [("set", "ms"), ("set-spectrum", "ms"), ("uvh5", "uvh5")]
+)
+def test_files_with_sections_and_encoded_weights(released, name, suffix):
+    with elfs.open(released / name) as file, np.load(released / f"{name}.npz") as held:
+        file.verify()
+        elfs.export(QueryWindow(file), released / f"out.{suffix}")
+        with elfs.convert(released / f"out.{suffix}", released / "again") as again:
+            assert again.header | {"fits": {}} == file.header | {"fits": {}}
+            for number, records in held.items():
+                assert_same(QueryWindow(file).set("spw", int(number)).read(), records)
+                assert_same(QueryWindow(again).set("spw", int(number)).read(), records)
+
+
+def test_every_built_in_type_has_a_released_file(released):
     types = set()
-    for path in (one for one in v1.iterdir() if "." not in one.name):
+    for path in (one for one in released.iterdir() if "." not in one.name):
         with elfs.open(path) as file:
             types.add(file.type_name)
     assert types == set(elfs._FILE_TYPES) - {"IFPLOPFile"}  # New files get one of its subclasses.

@@ -46,6 +46,7 @@ class Sorter:
         self._batch = max(1, resources.batch_bytes // dtype.itemsize)
         # Each round of a merge holds its share of blocks, and up to two more from every run.
         self._round = max(1, self.capacity // (8 * self._threads))
+        self._fan_in = min(MOST_RUNS_MERGED, max(4, self.capacity // (4 * self._threads)))
         self._block = max(1, self._round // (2 * MOST_RUNS_MERGED))
 
     def sort(self, batches: Iterable[Array], most: int) -> Generator[Array, None, None]:
@@ -61,7 +62,7 @@ class Sorter:
             del load
             runs += [self._write_run(spill, self._in_order(load)) for load, _ in loads]
             self._buffer = np.empty(0, self._dtype)
-            while len(runs) > MOST_RUNS_MERGED:
+            while len(runs) > self._fan_in:
                 spill, runs = self._merge_into_longer_runs(spill, runs)
             yield from self._merge(spill, runs)
         finally:
@@ -108,8 +109,8 @@ class Sorter:
         target = LocalDevice.temporary(self._folder)
         with spill:
             return target, [
-                self._write_run(target, self._merge(spill, runs[first : first + MOST_RUNS_MERGED]))
-                for first in range(0, len(runs), MOST_RUNS_MERGED)
+                self._write_run(target, self._merge(spill, runs[first : first + self._fan_in]))
+                for first in range(0, len(runs), self._fan_in)
             ]
 
     def _merge(self, spill: Device, runs: list[_Run]) -> Iterator[Array]:

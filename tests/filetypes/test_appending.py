@@ -7,7 +7,7 @@ import elfs
 from elfs import QueryWindow
 from elfs.testing.interrupts import interrupted, points_of
 from elfs.testing.subject import Subject
-from tests.fits_fixtures import MIDNIGHT, antenna_table, table, uvfits
+from tests.fits_fixtures import MIDNIGHT, antenna_table, axes, table, uvfits
 from tests.support import assert_same
 
 
@@ -63,8 +63,15 @@ def test_what_differs_is_named_and_nothing_changes(target, tmp_path, options, me
 
 
 @pytest.mark.proof
-def test_an_interrupt_at_any_point_adds_the_whole_night_or_nothing(target, tmp_path, request):
-    second = night(tmp_path / "2", 1, {1: "B", 2: "NEW"}, {1: b"3C84"}, [(1, 2, 1)])
+@pytest.mark.parametrize(
+    ("target", "channels"), [("plop", 1), ("grid", 1), ("plop", 8)], indirect=["target"]
+)
+def test_an_interrupt_at_any_point_adds_the_whole_night_or_nothing(
+    target, channels, tmp_path, request
+):
+    """With other channels, it adds a section."""
+    shape = axes(channels=channels)
+    second = night(tmp_path / "2", 1, {1: "B", 2: "NEW"}, {1: b"3C84"}, [(1, 2, 1)], shape=shape)
 
     def append():
         elfs.convert(second, target, append=True, threads=1).close()
@@ -72,7 +79,7 @@ def test_an_interrupt_at_any_point_adds_the_whole_night_or_nothing(target, tmp_p
     def state_and_reset():
         with elfs.open(target, "r+") as file:
             file.verify()
-            state = QueryWindow(file).read().tobytes(), file.header
+            state = [batch.tobytes() for batch in QueryWindow(file)], file.header
         target.unlink()
         target.write_bytes(content)
         return state

@@ -14,17 +14,7 @@ from elfs import QueryWindow
 from elfs.cli import main
 from tests.support import assert_same, points
 
-distributed = pytest.importorskip("distributed")
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 100}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+pytest.importorskip("distributed")
 
 
 def test_a_frame_sorted_on_an_axis_has_known_divisions(make):

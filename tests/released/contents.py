@@ -5,12 +5,15 @@ arithmetic, since NumPy does not promise to keep its random streams.
 """
 
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 
 import elfs
+from tests.measurement_sets import PARALLEL, simulate_set
 from tests.support import small_disk
+from tests.uvh5_files import simulate_uvh5, write_uvh5
 
 HEADER = {"title": "Ångström", "units": {"x": "m"}}
 DISK = small_disk(zones=[(1000, 40), (1000, 33)], block_size=64)
@@ -92,6 +95,27 @@ def write(folder):
         with elfs.convert(source, folder / name, type=file_type) as file:
             np.save(folder / f"{name}.npy", elfs.QueryWindow(file).read())
         source.unlink()
+    _write_visibilities(folder)
+
+
+def _write_visibilities(folder):
+    """Since version 2: sections, encoded weights, and the kept tables of two more formats."""
+    with tempfile.TemporaryDirectory() as scratch:
+        shapes, columns = [(16, PARALLEL), (1, (9,))], ["DATA", "WEIGHT_SPECTRUM"]
+        sources = {
+            "set": simulate_set(Path(scratch, "a.ms"), shapes, antennas=2, times=4),
+            "set-spectrum": simulate_set(Path(scratch, "b.ms"), shapes[:1], columns, 2, 2),
+            "uvh5": write_uvh5(Path(scratch, "a.uvh5"), simulate_uvh5([1] * 8 + [2])),
+        }
+        for name, source in sources.items():
+            elfs.convert(source, folder / name).close()
+            with elfs.open(folder / name, "r+") as file:
+                window = elfs.QueryWindow(file).set("spw", 1).set("channel", 3)
+                file.update(window, weight=lambda records: -abs(records["weight"]))
+                file.commit()
+                numbers = [row["number"] for row in file.header["setups"]]
+                held = {str(n): elfs.QueryWindow(file).set("spw", n).read() for n in numbers}
+                np.savez_compressed(folder / f"{name}.npz", **held)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ from elfs.support.resources import DEFAULT_MEMORY, MIB, Progress
 
 LARGEST_PAGE = 16 * MIB
 _FEWEST_RECORDS = 16
+_PAGES_IN_FLIGHT = 4  # They count only where records are very wide.
 _FEWEST_POINTERS, _MOST_POINTERS = 1 << 16, 1 << 21
 
 
@@ -75,7 +76,7 @@ def bulk_load(
     all_sizes = []
     homes = placement.homes(writer, capacity * sum(layout.widths))
     pages = PageWriter(writer, Paging(layout, page_size, capacity, homes), len(source), resources)
-    with closing(_sorted(survey, layout, placement, progress)) as stages:
+    with closing(_sorted(survey, layout, placement, capacity, progress)) as stages:
         for sizes, take in stages:
             all_sizes.append(sizes)
             pages.write(sizes, take, progress)
@@ -87,7 +88,7 @@ def bulk_load(
 
 
 def _sorted(
-    survey: Survey, layout: Layout, placement: Placement, progress: Progress
+    survey: Survey, layout: Layout, placement: Placement, capacity: int, progress: Progress
 ) -> Generator[Stage, None, None]:
     dtype = with_bucket(layout)
     if (cluster := survey.source.cluster) is not None:
@@ -97,7 +98,6 @@ def _sorted(
     least = np.append(placement.least_buckets(survey.minima)[1:], placement.bucket_count)
     floors = np.minimum.accumulate(least[::-1])[::-1]
     read = partial(placed, survey.source, dtype, placement)
-    sorter = BucketSorter(
-        dtype, beside_tables(survey.resources, placement.bucket_count), survey.folder
-    )
+    resources = survey.resources.less(_PAGES_IN_FLIGHT * capacity * dtype.itemsize)
+    sorter = BucketSorter(dtype, beside_tables(resources, placement.bucket_count), survey.folder)
     return sorter.sort(read, survey.spans, floors, progress)

@@ -16,8 +16,11 @@ from elfs.kernels.fields import keep_fields
 from elfs.records.sources.distribution import kinds_of
 from elfs.sorting.in_memory import SortKey, sorted_rows
 from elfs.support.ndarrays import Array, DType, join, running_total, starts_of
+from elfs.support.resources import MIB
 from filetypes.formats.visibilities.excerpt import Excerpt
 
+_LARGEST_BATCH = 8 * MIB  # Each costs a thousand calls of NumPy.
+_BATCHES_HELD = 24  # At most, between here and the file, with the allocator's slack.
 _MOST_PIECES = 4
 
 
@@ -77,8 +80,9 @@ def gathered(excerpt: Excerpt, shape: RowShape) -> Generator[Rows, None, None]:
     """All the rows, a batch at a time."""
     dtype = excerpt.scalar_type([*shape.order, *shape.shared, *shape.lanes])
     window = copy.copy(excerpt.window).columns(*dtype.names or (), *shape.more)
-    size = 2 * excerpt.file.resources.batch_bytes  # Each costs a thousand calls of NumPy.
-    batches = window.resorted([*shape.order, *shape.lanes])
+    resources = excerpt.file.resources
+    size = min(_LARGEST_BATCH, resources.memory // 64)
+    batches = window.resorted([*shape.order, *shape.lanes], resources.less(_BATCHES_HELD * size))
     for pieces, scalars in _whole_groups(batches, dtype, shape.order, size):
         row_of, firsts = _numbered(scalars, shape)
         excerpt.restate(scalars)

@@ -14,6 +14,7 @@ from elfs.errors import ArgumentError, warn
 from elfs.support.ndarrays import Array
 from filetypes.interferometry.observation.description import Numbers, Observation, Target
 from filetypes.interferometry.observation.sky import (
+    MJD_ZERO,
     SECOND,
     apparent_directions,
     bare_erfa,
@@ -84,17 +85,27 @@ class Aim(NamedTuple):
 
 
 @functools.cache
-def _rotation_table() -> Any:
-    """The one that comes with astropy, so that nothing is fetched."""
-    from astropy.utils import iers
+def _rotation_table() -> tuple[Array, Array]:
+    """Dates and UT1 less UTC, from the IERS's bulletin that comes with astropy.
 
-    return iers.IERS_A.read(iers.IERS_A_FILE)
+    Nothing is fetched. astropy's own reader would take a second and 60 MB for these two columns.
+    """
+    from astropy_iers_data import IERS_A_FILE
+
+    with open(IERS_A_FILE) as lines:
+        rows = [(float(one[7:15]), float(one[58:68])) for one in lines if one[58:68].strip()]
+    dates, seconds = np.array(rows).T
+    return dates + MJD_ZERO, seconds
 
 
 def _ut1_minus_utc(midnight: float, days: Array) -> Array:
-    """In days; 0 outside the table."""
-    seconds, status = _rotation_table().ut1_utc(midnight, np.nan_to_num(days), return_status=True)
-    return np.asarray(np.where(status < 0, 0.0, np.nan_to_num(np.asarray(seconds))) * SECOND)
+    """In days; 0 outside the table. A leap second comes only at the end of its day."""
+    dates, seconds = _rotation_table()
+    at = dates.searchsorted(when := midnight + np.nan_to_num(days), "right") - 1
+    is_known, at = (at >= 0) & (at < len(dates) - 1), at.clip(0, len(dates) - 2)
+    change = seconds[at + 1] - seconds[at]
+    found = seconds[at] + (change - np.rint(change)) * (when - dates[at])
+    return np.asarray(found * is_known * SECOND)
 
 
 def in_utc(observation: Observation, days: Array) -> Array:

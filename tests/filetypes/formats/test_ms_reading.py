@@ -40,6 +40,7 @@ def check(source, truth=None, **options):
         return file.header
 
 
+@pytest.mark.proof
 @pytest.mark.filterwarnings("ignore:these columns")
 @pytest.mark.parametrize("name", real_files("measurement_sets"))
 def test_real_sets(data, name, tmp_path):

@@ -39,6 +39,7 @@ def check(tmp_path, source, truth, **options):
     return items(tmp_path / "out.uvh5")
 
 
+@pytest.mark.proof
 @pytest.mark.filterwarnings("ignore:.*negative nsamples")
 @pytest.mark.parametrize("name", real_files("uvh5"))
 def test_real_files_come_back(data, name, tmp_path):

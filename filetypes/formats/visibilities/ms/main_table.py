@@ -9,7 +9,7 @@ import numpy as np
 from elfs.support.ndarrays import Array, DType
 from elfs.support.resources import MIB
 from filetypes.formats.visibilities.ms import codes
-from filetypes.formats.visibilities.ms.tables import Table, casacore
+from filetypes.formats.visibilities.ms.tables import Table, casacore, close_table
 
 _RARELY_CHANGING = {"ARRAY_ID", "EXPOSURE", "FEED1", "FEED2", "FIELD_ID", "INTERVAL", "TIME"}
 _RARELY_CHANGING |= {"OBSERVATION_ID", "PROCESSOR_ID", "SCAN_NUMBER", "STATE_ID", "TIME_CENTROID"}
@@ -58,7 +58,7 @@ class MainTable:
         managers[-1]["COLUMNS"] = [name for name in columns if name not in placed]
         listed = {f"*{n}": one for n, one in enumerate(filter(None, managers), 1)}
         self.table: Table = casacore().table(path, dict(columns), dminfo=listed, ack=False)
-        held.callback(self.table.close)
+        held.callback(close_table, self.table)
         self.table.putinfo({"type": "Measurement Set", "subType": "", "readme": ""})
         self.table.putkeyword("MS_VERSION", 2.0)
         self._has_weight_spectrum = "WEIGHT_SPECTRUM" in columns

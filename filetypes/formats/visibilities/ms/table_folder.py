@@ -8,7 +8,14 @@ from typing import Any
 
 from elfs.devices.folders import scratch_folder
 from filetypes.formats.visibilities.ms.kept import MAIN
-from filetypes.formats.visibilities.ms.tables import Row, Table, casacore, link, open_table
+from filetypes.formats.visibilities.ms.tables import (
+    Row,
+    Table,
+    casacore,
+    close_table,
+    link,
+    open_table,
+)
 
 
 class TableFolder:
@@ -32,7 +39,7 @@ class TableFolder:
 
     def create(self, name: str, columns: Mapping[str, Any]) -> None:
         """One without rows."""
-        casacore().table(os.path.join(self.path, name), columns, ack=False).close()
+        close_table(casacore().table(os.path.join(self.path, name), columns, ack=False))
 
     def where_possible(self, name: str, use: Callable[[Table], Any]) -> Any:
         """None for one that is absent, or needs a storage manager that is missing here."""

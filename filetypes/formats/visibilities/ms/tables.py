@@ -1,10 +1,12 @@
 """Tables as python-casacore gives them, and its errors as ours."""
 
+import ctypes
 import errno
 import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,8 +34,19 @@ def casacore() -> Any:
 def open_table(path: str, held: ExitStack, readonly: bool = True) -> Table:
     """It is closed when `held` is left."""
     table = casacore().table(path, readonly=readonly, lockoptions="autonoread", ack=False)
-    held.callback(table.close)
+    held.callback(close_table, table)
     return table
+
+
+def close_table(table: Table) -> None:
+    """One that cannot be flushed is never freed, as casacore would try again, and abort."""
+    try:
+        table.close()
+    except RuntimeError:
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object(table))
+        for path in Path(table.name()).glob("table.f*") if table.iswritable() else ():
+            os.truncate(path, 0)  # They stay open, so removing them would not free their room.
+        raise
 
 
 def linked_path(value: Any) -> str | None:
@@ -79,12 +92,15 @@ def writing(label: str, draft: str) -> Iterator[None]:
     """Says in one line why casacore could not write a set."""
     try:
         yield
+    except ELFSError:
+        raise
+    except OSError as error:
+        raise device_error(error, label) from None
     except RuntimeError as error:
-        if type(error) is not RuntimeError:
-            raise
         said = " ".join(str(error).split()).replace(draft, label)
-        code = next((n for n in errno.errorcode if os.strerror(n) in said), errno.EIO)
-        raise device_error(OSError(code, said), label) from None
+        if "write error" in said:  # The cause that it names is that of some earlier call.
+            said = "casacore could not write it; the disk may be full"
+        raise device_error(OSError(errno.EIO, said), label) from None
 
 
 class SourceTables:

@@ -15,12 +15,17 @@ from elfs.support.extras import require
 from elfs.support.ndarrays import Array, scratch
 from filetypes.formats.visibilities.uvh5.header import Header
 
-_CACHE_SHARE = 12  # Each of the three datasets gets this part of the memory.
+_CACHE_SHARE = 16  # Each of the three datasets may take this part of the memory.
+_INDEX_CACHE = 1 << 17
+_CACHE_SLOTS = 20_011
 
 
-def cache_options(options: ReadOptions) -> dict[str, int]:
-    """For `h5py.File`. Rows are read a few at a time, and a chunk should be unpacked only once."""
-    return {"rdcc_nbytes": options.resources.memory // _CACHE_SHARE, "rdcc_nslots": 100_003}
+def limit_index_cache(file: Any) -> None:
+    """HDF5 would let what it remembers of a file's chunks grow to 32 MiB, and take far more."""
+    settings = file.id.get_mdc_config()
+    settings.min_size = settings.initial_size = settings.max_size = _INDEX_CACHE
+    settings.set_initial_size = True
+    file.id.set_mdc_config(settings)
 
 
 class Cube:
@@ -43,11 +48,11 @@ class Cube:
             )
         _check_filters(dataset, header.label)
         self._order, self._channels, self.dtype = order, channels, dataset.dtype
-        self._dataset = dataset
-        if dataset.chunks and dataset.size:
-            across = dataset.nbytes // rows * dataset.chunks[order[0]]
-            if across > cache_options(options)["rdcc_nbytes"]:
-                self._dataset = _in_short_chunks(dataset, order[0], options)
+        self._dataset, budget = dataset, options.resources.memory // _CACHE_SHARE
+        if dataset.chunks and dataset.size and not _is_direct(dataset, order[0]):
+            if _across(dataset, order[0]) > budget:
+                dataset = _in_short_chunks(dataset, order[0], budget, options)
+            self._dataset = _with_cache(dataset, min(budget, 2 * _across(dataset, order[0])))
 
     def read(self, first: int, count: int, channels: Array) -> Array:
         """Some channels of some rows, in scratch memory."""
@@ -71,6 +76,27 @@ def _shape(dataset: Any, order: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(dataset.shape[axis] for axis in order)
 
 
+def _is_direct(dataset: Any, row_axis: int) -> bool:
+    """Whether its chunks hold whole rows as they are, which need no cache."""
+    is_plain = not dataset.id.get_create_plist().get_nfilters()
+    return is_plain and row_axis == 0 and dataset.chunks[1:] == dataset.shape[1:]
+
+
+def _across(dataset: Any, row_axis: int) -> int:
+    """The bytes in the chunks that one row touches."""
+    sides = zip(dataset.shape, dataset.chunks, strict=True)
+    count = math.prod(-(-size // side) for at, (size, side) in enumerate(sides) if at != row_axis)
+    return int(count * math.prod(dataset.chunks) * dataset.dtype.itemsize)
+
+
+def _with_cache(dataset: Any, size: int) -> Any:
+    """Rows are read a few at a time, and a chunk should be unpacked only once."""
+    h5py, file, name = require("h5py", "hdf5"), dataset.file, dataset.name
+    dataset.id.close()  # Or its cache would be shared.
+    (access := h5py.h5p.create(h5py.h5p.DATASET_ACCESS)).set_chunk_cache(_CACHE_SLOTS, size, 0.0)
+    return h5py.Dataset(h5py.h5d.open(file.id, name.encode(), access), readonly=True)
+
+
 def _check_filters(dataset: Any, label: str) -> None:
     available, plan = require("h5py", "hdf5").h5z.filter_avail, dataset.id.get_create_plist()
     for code, _, _, name in map(plan.get_filter, range(plan.get_nfilters())):
@@ -84,12 +110,12 @@ def _check_filters(dataset: Any, label: str) -> None:
             )
 
 
-def _in_short_chunks(dataset: Any, row_axis: int, options: ReadOptions) -> Any:
+def _in_short_chunks(dataset: Any, row_axis: int, budget: int, options: ReadOptions) -> Any:
     """A temporary copy, where the chunks that one row touches would not fit the cache."""
     spool = options.held.enter_context(LocalDevice.temporary(options.folder))
     h5py = require("h5py", "hdf5")
-    file = options.held.enter_context(h5py.File(DeviceStream(spool), "w", **cache_options(options)))
-    block, budget = list(dataset.chunks), cache_options(options)["rdcc_nbytes"]
+    file = options.held.enter_context(h5py.File(DeviceStream(spool), "w", rdcc_nbytes=0))
+    block = list(dataset.chunks)
     for axis in (one for one in reversed(range(dataset.ndim)) if one != row_axis):
         fitting = max(1, budget // (math.prod(block) * dataset.dtype.itemsize))
         block[axis] = min(dataset.shape[axis], block[axis] * fitting)

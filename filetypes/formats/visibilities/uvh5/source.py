@@ -15,7 +15,7 @@ from elfs.support.ndarrays import DType
 from elfs.support.resources import Progress
 from filetypes.formats.visibilities.row_source import leading_fields
 from filetypes.formats.visibilities.uvh5 import describing
-from filetypes.formats.visibilities.uvh5.cubes import Cube, cache_options
+from filetypes.formats.visibilities.uvh5.cubes import Cube, limit_index_cache
 from filetypes.formats.visibilities.uvh5.header import AIM, BY_ROW, Header
 from filetypes.formats.visibilities.uvh5.rows import BandRows, Reading, by_row
 from filetypes.interferometry.baselines import HIGHEST_ANTENNA
@@ -23,6 +23,7 @@ from filetypes.interferometry.described import DescribedSections
 from filetypes.interferometry.observation.description import Numbers, Observation, Setup
 
 _CUBES = "visdata", "flags", "nsamples"
+_HEADER_CACHE = 1 << 17
 _BLOCK = 1 << 16
 _BY_ROW = {*BY_ROW.values(), *AIM.values(), "uvw_array"}
 _UNITS = {"uncalib": "UNCALIB", "jy": "Jy"}
@@ -48,9 +49,10 @@ class UVH5Source(DescribedSections):
     def __init__(self, path: str, label: str, options: ReadOptions) -> None:
         for name in options.exclude:
             raise ArgumentError(f"{label} is UVH5, which has no column {name!r} to leave out")
-        file = require("h5py", "hdf5").File(path, "r", **cache_options(options))
+        file = require("h5py", "hdf5").File(path, "r", rdcc_nbytes=_HEADER_CACHE)
         self._header = header = Header(options.held.enter_context(file)["Header"], label)
         with header.reading():
+            limit_index_cache(file)
             bands = describing.bands(header)
             self._check_sizes(file)
             hands = len(bands[0].polarizations)

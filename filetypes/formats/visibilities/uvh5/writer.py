@@ -1,5 +1,7 @@
 """Writes a window of visibilities as UVH5."""
 
+import math
+from collections.abc import Callable
 from contextlib import closing
 from typing import Any, BinaryIO
 
@@ -17,8 +19,10 @@ from filetypes.formats.visibilities.excerpt import Excerpt
 from filetypes.formats.visibilities.gathering import Rows, RowShape, as_index, gathered
 from filetypes.formats.visibilities.translation import Translation
 from filetypes.formats.visibilities.uvfits.carried import caution_without_tables
+from filetypes.formats.visibilities.uvh5.cubes import limit_index_cache
 from filetypes.formats.visibilities.uvh5.header import AIM, BY_ROW
 from filetypes.formats.visibilities.uvh5.heading import put, write_description
+from filetypes.formats.visibilities.uvh5.sheltering import ShelteredStream
 from filetypes.interferometry.observation.description import Target
 from filetypes.interferometry.observation.pointing import aims, placed
 from filetypes.interferometry.observation.renumbering import Renumbering
@@ -59,44 +63,47 @@ class UVH5Writer:
 
     def write(self, stream: BinaryIO, progress: Progress) -> None:
         """Write the whole file to a stream that can also be read."""
-        excerpt, done = self._excerpt, 0
+        excerpt, sheltered = self._excerpt, ShelteredStream(stream)
         for caution in (*excerpt.other_spectra("UVH5"), *caution_without_tables(excerpt, "UVH5")):
             warn(caution)
+
+        def advance(done: int) -> None:
+            sheltered.check()
+            progress("Writing", done, excerpt.count)
+
+        with self._h5py.File(sheltered, "w", rdcc_nbytes=0) as file:
+            limit_index_cache(file)
+            header = file.create_group("Header")
+            write_description(header, placed(self._observation, "UVH5"), excerpt)
+            put(header, self._spectrum() | self._write_rows(file, advance))
+        sheltered.check()
+
+    def _write_rows(self, file: Any, advance: Callable[[int], None]) -> dict[str, int]:
+        """The answer is the counts that the header has of them."""
         shape = RowShape(
             _ROW_ORDER,
             ["inttim", "u", "v", "w", *(AIM if self._has_aim else ())],
             [self._observation.setup_field, "pol"],
             ["vis", "weight"],
-            int(np.prod(self._cell)) * sum(np.dtype(one).itemsize for one in self._types.values()),
+            math.prod(self._cell) * sum(np.dtype(one).itemsize for one in self._types.values()),
         )
+        empty = np.empty(0, self._excerpt.scalar_type([*shape.shared, *shape.lanes]))
+        datasets = self._created(file, self._arrays(Rows(empty, empty, np.empty(0, int), [])))
         baselines: set[tuple[int, int]] = set()
-        times, latest = 0, np.nan
-        with self._h5py.File(stream, "w") as file, closing(gathered(excerpt, shape)) as batches:
-            write_description(
-                file.create_group("Header"), placed(self._observation, "UVH5"), excerpt
-            )
-            put(file["Header"], self._spectrum())
-            nothing = Rows(
-                empty := np.empty(0, excerpt.scalar_type([*shape.shared, *shape.lanes])),
-                empty,
-                np.empty(0, int),
-                [],
-            )
-            datasets = self._created(file, self._arrays(nothing))
+        count, done, times, latest = 0, 0, 0, np.nan
+        with closing(gathered(self._excerpt, shape)) as batches:
             for rows in batches:
+                first, count = count, count + len(rows.leading)
                 for name, values in (arrays := self._arrays(rows)).items():
-                    datasets[name].resize(len(datasets[name]) + len(values), axis=0)
-                    datasets[name][-len(values) :] = values
-                ends = rows.leading[["ant1", "ant2"]]
-                baselines.update(ends[kinds_of(rows.leading["baseline"])[0]].tolist())
+                    datasets[name].resize(count, axis=0)
+                    datasets[name][first:] = values
+                distinct = rows.leading[kinds_of(rows.leading["baseline"])[0]]
+                baselines.update(distinct[["ant1", "ant2"]].tolist())
                 dates = arrays["Header/time_array"]
-                times, latest = (
-                    times + int(np.count_nonzero(np.diff(dates, prepend=latest))),
-                    dates[-1],
-                )
-                progress("Writing", done := done + len(rows.scalars), excerpt.count)
-            counts = {"Nblts": len(datasets["Data/flags"]), "Nbls": len(baselines), "Ntimes": times}
-            put(file["Header"], counts | {"Nants_data": len(set().union(*baselines))})
+                times, latest = times + int((np.diff(dates, prepend=latest) != 0).sum()), dates[-1]
+                advance(done := done + len(rows.scalars))
+        antennas = len(set().union(*baselines))
+        return {"Nblts": count, "Nbls": len(baselines), "Ntimes": times, "Nants_data": antennas}
 
     def _one_hand_each(self) -> list[int]:
         """The polarization of each window, if each has just one, and they differ."""
@@ -131,7 +138,7 @@ class UVH5Writer:
             rows = MIB // (model.itemsize * int(np.prod(cell)))
             rows = max(1, min(rows, _MOST_ROWS_IN_A_CHUNK, self._excerpt.count // self._cell[1]))
             found[name] = file.create_dataset(
-                name, data=model, maxshape=(None, *cell), chunks=(rows, *cell)
+                name, data=model, maxshape=(None, *cell), chunks=(rows, *cell), fill_time="never"
             )
         return found
 
