@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,9 +45,8 @@ def _or_none(value: Any, null: int | None) -> Any:
     return value if null is None else np.where(value == null, np.array(None), value)[()]
 
 
-def print_records(records: Array, nulls: Mapping[str, int]) -> None:
+def print_records(names: Sequence[str], records: Iterable[Any], nulls: Mapping[str, int]) -> None:
     """Print a table, in which a long array shows only its first element."""
-    names = names_of(records.dtype)
     print_table(
         [names, *([_cell(_or_none(record[n], nulls.get(n))) for n in names] for record in records)]
     )

@@ -24,7 +24,7 @@ _COMMANDS = {
     "convert": "convert visibilities, tables or arrays to an ELFS file",
     "info": "describe a file and its layout",
     "query": "print, count or save the records in a window",
-    "export": "write a window as UVFITS, a FITS table or image, Parquet, CSV or npy",
+    "export": "write a window as a Measurement Set, UVFITS, UVH5, FITS, Parquet, CSV or npy",
     "plot": "draw a window, or the layout of a file",
     "advise": "recommend a type and a layout for a source",
     "compact": "repack and repartition a file, dropping its deleted records",

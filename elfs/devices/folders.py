@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from elfs.devices import locks, syncing
 from elfs.devices.local import LocalDevice, device_error
-from elfs.errors import ExistingFileError
+from elfs.errors import DeviceError, ExistingFileError
 from elfs.support.forks import Owner
 
 
@@ -71,7 +71,7 @@ def draft_folder(
     def check() -> None:
         is_empty = os.path.isdir(target) and not os.listdir(target)
         if os.path.exists(target) and not is_empty and not is_replaceable(target):
-            raise ExistingFileError(errno.EEXIST, "Exists, and is of another kind", path)
+            raise DeviceError(errno.EEXIST, "Exists and is of another kind, so it is kept", path)
         if os.path.exists(target) and not overwrite:
             raise ExistingFileError(errno.EEXIST, "Exists; pass overwrite=True to replace it", path)
 

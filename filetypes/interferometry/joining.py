@@ -236,7 +236,8 @@ def _extended(
 def _field_differences(ours: DType, theirs: DType) -> Iterator[str]:
     for verb, these, those in (("has", theirs, ours), ("lacks", ours, theirs)):
         if fields := [name for name in names_of(these) if name not in names_of(those)]:
-            yield f"it {verb} the parameters {fields}"
+            remedy = "this conversion" if verb == "has" else "the other's conversion"
+            yield f"it {verb} the parameters {fields}, which --exclude leaves out of {remedy}"
 
 
 def _differences(earlier: Sequence[Observation], theirs: Observation) -> Iterator[str]:

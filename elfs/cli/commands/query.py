@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from itertools import chain, islice
 
 import attrs
 
@@ -10,6 +11,7 @@ from elfs.cli import options as shared
 from elfs.cli.commands.export import add_precision, save
 from elfs.cli.terminal import printable, say
 from elfs.errors import ArgumentError
+from elfs.support.ndarrays import names_of
 
 _TABLE_ROWS = 20
 
@@ -55,8 +57,11 @@ def _print(window: elfs.QueryWindow, options: argparse.Namespace) -> None:
         elfs.export(window, sys.stdout.buffer, format=options.format)
     elif options.format in (None, "table"):
         limit = _TABLE_ROWS if options.limit is None else options.limit
-        output.print_records(window.get_records(limit), window.file.nulls)
-        if len(window.get_records(1)):
+        # Unlike a read, iteration takes spectra of several shapes.
+        records = list(islice(chain.from_iterable(window), limit + 1))
+        names = names_of(records[0].dtype if records else window.dtype)
+        output.print_records(names, records[:limit], window.file.nulls)
+        if len(records) > limit:
             sys.stdout.flush()
             say(f"showing {limit} of {window.count_points():,} records; see --limit and --output")
     else:

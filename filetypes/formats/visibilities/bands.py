@@ -25,7 +25,10 @@ class Bands:
         known: dict[tuple[int, Numbers], int] = {}
         used = {Tuning(*one) for one in excerpt.examples()[list(self._fields)].tolist()}
         drift = 0.0
-        for tuning in sorted(used) or [Tuning(number, 1, 1) for number in setups]:
+        listed = (one.number for part in excerpt.parts.values() for one in part.setups)
+        ranks = {number: at for at, number in enumerate(dict.fromkeys(listed))}
+        in_order = sorted(used, key=lambda one: (ranks.get(one.freqsel, len(ranks)), one))
+        for tuning in in_order or [Tuning(number, 1, 1) for number in setups]:
             if tuning.freqsel not in setups:
                 raise ArgumentError(
                     f"the header of {excerpt.file.path} gives no frequencies for "

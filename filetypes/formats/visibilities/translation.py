@@ -19,7 +19,7 @@ from filetypes.interferometry.observation import pointing
 from filetypes.interferometry.observation.description import LIGHT_SPEED, Observation, Target
 
 _EQUATORIAL = "icrs", "fk5", "fk4"
-_FRAMES = *_EQUATORIAL, "gcrs", "tete", "altaz"
+_FRAMES = *_EQUATORIAL, "galactic", "gcrs", "tete", "altaz"
 _ROWS_TO_JUDGE = 4096
 
 
@@ -160,10 +160,8 @@ def _runs_to_second(excerpt: Excerpt) -> bool:
         examples, kinds = kinds_of(rows["time"], rows["source"])
         seen = pointing.aims(observation, rows["time"][examples], rows["source"][examples])
         axes = seen.axes(pointing.Site.of(observation))[kinds]
-        due, found = (
-            np.einsum("nij,nj->ni", axes, second - first),
-            np.c_[rows["u"], rows["v"], rows["w"]],
-        )
+        due = np.einsum("nij,nj->ni", axes, second - first)
+        found = np.c_[rows["u"], rows["v"], rows["w"]]
         errors = [np.nansum(abs(found - sign * due)) for sign in (1, -1)]
         return bool(10 * errors[0] < errors[1])
     return False

@@ -67,7 +67,7 @@ def apparent_position(source: Target, date: float) -> Numbers:
 
 
 def apparent_directions(source: Target, ra: Any, dec: Any, dates: Any) -> tuple[Any, Any]:
-    """Of directions in the source's frame, which must be equatorial. All are in radians."""
+    """Of directions in the source's frame, which must be fixed on the sky. All are in radians."""
     erfa = bare_erfa()
     if source.frame == "tete":
         return ra, dec
@@ -78,6 +78,8 @@ def apparent_directions(source: Target, ra: Any, dec: Any, dates: Any) -> tuple[
 
         given = SkyCoord(ra, dec, unit="rad", frame="fk4", equinox=f"B{source.equinox}").icrs
         ra, dec = given.ra.rad, given.dec.rad
+    elif source.frame == "galactic":
+        ra, dec = erfa.g2icrs(ra, dec)
     elif source.frame == "fk4":
         ra, dec = erfa.fk45z(ra, dec, 1950.0)
     elif source.frame == "fk5" and source.equinox not in (2000, -1):

@@ -139,6 +139,9 @@ def completed(observation: Observation, usage: Usage, others: Sequence[Observati
         found = antennas.get((subarray, number), by_number.get(number))
         return evolve(found or Antenna(number, f"ANT{number}"), subarray=subarray)
 
+    def in_use(one: Antenna) -> Antenna:
+        return evolve(one, is_out=False) if one.is_out and one.place in usage.antennas else one
+
     def subarray(number: int) -> Subarray:
         model = subarrays[min(subarrays)] if subarrays else Subarray(1, frame="")
         return subarrays.get(number) or evolve(model, number=number, frequency_offset=0.0)
@@ -148,7 +151,7 @@ def completed(observation: Observation, usage: Usage, others: Sequence[Observati
     return evolve(
         observation,
         subarrays=tuple(map(subarray, sorted({subarray for subarray, _ in usage.antennas}))),
-        antennas=(*observation.antennas, *(antenna(*place) for place in absent)),
+        antennas=(*map(in_use, observation.antennas), *(antenna(*place) for place in absent)),
         sources=tuple(sources.get(n) or Target(n, f"SOURCE{n}") for n in numbers),
         setups=tuple(setups[number] for number in sorted(usage.setups) if number in setups),
     )

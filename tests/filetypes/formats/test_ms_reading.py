@@ -24,7 +24,7 @@ from tests.measurement_sets import (
     simulate_set,
     unpacked,
 )
-from tests.support import real_files
+from tests.support import proofs, real_files
 
 MIXED = (16, LINEAR), (1, PARALLEL), (16, PARALLEL), (16, LINEAR), (3, (5,))
 
@@ -77,7 +77,7 @@ def test_the_source_is_not_touched_even_for_a_lock(simple, tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["obs.ms", "obs.ms.plop"]
 
 
-@pytest.mark.parametrize("place", ["chosen.ms", "obs.ms/chosen.ms", "far/away/chosen.ms"])
+@pytest.mark.parametrize("place", ["far/away/chosen.ms", *proofs("chosen.ms", "obs.ms/chosen.ms")])
 def test_a_reference_set_leaves_its_parent_untouched_too(simple, tmp_path, place):
     (path := tmp_path / place).parent.mkdir(parents=True, exist_ok=True)
     with opened(simple) as whole:
@@ -108,9 +108,13 @@ def test_a_set_in_several_parts(tmp_path, is_inside):
             one.rename(folder / one.name)
         whole = folder / whole.name
     check(whole, truth)
+    with elfs.open(f"{whole}.plop") as file:
+        elfs.export(QueryWindow(file), tmp_path / "out.ms")
+    with opened(tmp_path / "out.ms", "STATE") as states:
+        assert states.nrows() == 4
 
 
-@pytest.mark.parametrize("mode", ["w", "w:gz", "w:bz2", "w:xz"])
+@pytest.mark.parametrize("mode", ["w:gz", *proofs("w", "w:bz2", "w:xz")])
 def test_archives_at_any_depth(simple, tmp_path, mode):
     (tmp_path / "._junk").write_bytes(b"x")
     with tarfile.open(path := tmp_path / "download", mode) as archive:
@@ -275,6 +279,13 @@ def test_a_broken_set_gets_one_line_and_leaves_nothing(simple, tmp_path, fault):
     assert os.listdir(tmp_path) == ["obs.ms"]
 
 
+def test_a_missing_table_that_can_be_spared_is_named(simple):
+    truth = expected_records(simple)
+    shutil.rmtree(simple / "POINTING")
+    with pytest.warns(ELFSWarning, match="are missing: POINTING$"):
+        check(simple, truth)
+
+
 def test_a_table_that_is_no_set(simple, tmp_path):
     with pytest.raises(FormatError, match="a CASA table, but not a Measurement Set"):
         elfs.convert(simple / "ANTENNA", tmp_path / "a")
@@ -309,3 +320,37 @@ def test_the_command_names_the_file_after_the_set(simple, tmp_path, monkeypatch,
     assert main(["export", "night.plop", "out.ms/", "--set", "pol=XX"]) == 0
     assert {"obs.plop", "night.plop", "out.ms"} <= set(os.listdir())
     assert "wrote 60 records to out.ms/" in capsys.readouterr().err
+
+
+def test_an_error_in_progress_is_not_taken_for_damage(simple, tmp_path):
+    def fail(*_):
+        raise RuntimeError("the user's own")
+
+    with pytest.raises(RuntimeError, match=r"^the user's own$"):
+        elfs.convert(simple, tmp_path / "a", progress=fail)
+
+
+def test_a_target_within_the_set(simple):
+    with elfs.convert(simple, simple / "a.plop") as file:
+        assert len(file) == 240
+
+
+def test_a_field_that_follows_an_ephemeris(simple, tmp_path):
+    columns = tables.maketabdesc([tables.makescacoldesc(one, 0.0) for one in ("MJD", "RA", "DEC")])
+    with tables.table(str(simple / "FIELD" / "EPHEM0_Mars.tab"), columns, 3, ack=False) as body:
+        for name, values in {
+            "MJD": [59999, 6e4, 60001],
+            "RA": [9, 10.0, 11],
+            "DEC": [5.0] * 3,
+        }.items():
+            body.putcol(name, values)
+    with opened(simple, "FIELD", True) as fields:
+        fields.addcols(tables.makescacoldesc("EPHEMERIS_ID", 0))
+        fields.putcol("EPHEMERIS_ID", [-1, -1, 0])
+        fields.putcell("PHASE_DIR", 2, np.zeros((1, 2)))
+    with elfs.convert(simple, tmp_path / "a") as file:
+        assert file.header["sources"][2]["position"] == [10, 5]
+        elfs.export(QueryWindow(file), tmp_path / "out.ms")
+    assert (tmp_path / "out.ms" / "FIELD" / "EPHEM0_Mars.tab" / "table.dat").exists()
+    with opened(tmp_path / "out.ms", "FIELD") as fields:
+        assert not fields.getcell("PHASE_DIR", 2).any()

@@ -2,13 +2,16 @@
 
 import io
 import os
+import shutil
 
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from casacore import tables
 
 import elfs
 from elfs import QueryWindow
+from elfs.cli import main
 from elfs.errors import ArgumentError, ELFSWarning, ExistingFileError
 from tests.fits_fixtures import frequency_table, table
 from tests.measurement_sets import (
@@ -25,7 +28,7 @@ from tests.measurement_sets import (
     simulate_set,
     unpacked,
 )
-from tests.observations import PADS, catalogue, converted, night, stations
+from tests.observations import PADS, catalogue, converted, hdus_of, night, stations
 from tests.support import real_files
 
 MIXED = (16, LINEAR), (1, PARALLEL), (16, (12, 9)), (3, (13,))
@@ -245,7 +248,7 @@ def test_it_appears_whole_or_not_at_all(file, tmp_path, out):
 def test_only_a_set_is_ever_replaced(file, tmp_path, out):
     out.mkdir()
     (out / "thesis").write_text("precious")
-    with pytest.raises(ExistingFileError, match="of another kind"):
+    with pytest.raises(elfs.DeviceError, match="of another kind"):
         elfs.export(QueryWindow(file), out, overwrite=True)
     with pytest.raises(ArgumentError, match="is a folder, so it cannot be written to a stream"):
         elfs.export(QueryWindow(file), io.BytesIO(), format="ms")
@@ -277,3 +280,62 @@ def test_windows_of_one_shape_become_the_ifs_of_uvfits(tmp_path):
                     found.read()[name], np.hstack([one.read()[name] for one in due])
                 )
             assert not QueryWindow(back).set("pol", "XY").set("if", 1).read()["weight"].any()
+
+
+def test_uvw_towards_the_pole_are_turned_to_the_source(tmp_path, out):
+    with elfs.open(converted(night(tmp_path / "a")), "r+") as file:
+        file.write_header(projection="NCP")
+        file.update(QueryWindow(file), u=3.0, v=0.0, w=100.0)  # Mostly along the Earth's axis.
+        file.commit()
+        elfs.export(QueryWindow(file), out)
+    dec = np.radians(40)
+    np.testing.assert_allclose(
+        main_cells(out)["UVW"], [[3, 100 * np.cos(dec), 100 * np.sin(dec)]] * 6, 1e-6
+    )
+
+
+def test_sources_of_two_equinoxes_go_out_in_j2000(tmp_path, out):
+    sources = catalogue(["old", "new"], EPOCH=[1950.0, 2000.0])
+    with elfs.open(
+        converted(night(tmp_path / "a", 0, [stations(), sources], more={"SOURCE": [1, 2] * 3}))
+    ) as file:
+        elfs.export(QueryWindow(file), out)
+        given = QueryWindow(file).set("source", 1).set("pol", "RR").read()
+    old = SkyCoord(30, 40, unit="deg", frame="fk4")
+    new = SkyCoord(*column(out, "FIELD", "PHASE_DIR")[0][0], unit="rad", frame="fk5")
+    assert new.separation(old.fk5).arcsec < 0.05
+    tilt = old.fk5.position_angle(old.directional_offset_by(0, old.dec / 1e4).fk5).rad
+    cells = main_cells(out)
+    uvw = np.array(cells["UVW"])[np.array(cells["FIELD_ID"]) == 0]
+    due = np.sort((given["v"] + 1j * given["u"]) * np.exp(1j * tilt))
+    np.testing.assert_allclose(np.sort(uvw[:, 1] + 1j * uvw[:, 0]), due, 1e-5)
+
+
+def test_a_set_without_states_gets_a_blank_one_beside_another(tmp_path, out):
+    nights = [simulate_set(tmp_path / f"{day}.ms", day=day) for day in (0, 1)]
+    with opened(nights[0], "", True) as main, opened(nights[0], "STATE", True) as states:
+        main.putcol("STATE_ID", [-1] * main.nrows())
+        states.query("CAL > 1").copy(str(tmp_path / "none"), deep=True).close()
+    shutil.rmtree(nights[0] / "STATE")
+    (tmp_path / "none").rename(nights[0] / "STATE")
+    with elfs.convert(nights, tmp_path / "a") as file:
+        elfs.export(QueryWindow(file), out)
+    modes = np.take(column(out, "STATE", "OBS_MODE"), states := main_cells(out)["STATE_ID"])
+    assert min(states) == 0
+    assert list(dict.fromkeys(modes)) == ["", "CALIBRATE_PHASE", "OBSERVE_TARGET"]
+
+
+def test_uvfits_lists_only_real_antennas_and_only_in_ascii(tmp_path):
+    add_rows(source := simulate_set(tmp_path / "a.ms"), "ANTENNA", [{"POSITION": np.zeros(3)}])
+    with opened(source, "FIELD", True) as fields:
+        fields.putcell("NAME", 1, "\N{GREEK SMALL LETTER ETA} Car")
+    with elfs.convert(source, tmp_path / "a") as file:
+        elfs.export(QueryWindow(file), tmp_path / "out.uvfits")
+    hdus = hdus_of(tmp_path / "out.uvfits")
+    assert list(hdus["AIPS AN"].data["ANNAME"]) == ["ea0", "ea1", "ea2", "ea3"]
+    assert hdus["AIPS SU"].data["SOURCE"][0] == r"\u03b7 Car"
+
+
+def test_the_command_shows_records_of_several_shapes(file, capsys):
+    assert main(["query", file.path, "--limit", "200", "--sort-by", "time"]) == 0
+    assert {"+15", "+2"} <= set(capsys.readouterr().out.replace("(", " ").split())

@@ -12,7 +12,7 @@ import elfs
 from elfs import QueryWindow
 from elfs.errors import CorruptFileError, ELFSWarning, FormatError
 from tests.measurement_sets import LINEAR, PARALLEL, expected_records, simulate_set
-from tests.support import real_files
+from tests.support import proofs, real_files
 from tests.uvh5_files import CUBES, items, samples_in, simulate_uvh5, write_uvh5
 
 
@@ -59,6 +59,7 @@ def test_windows_of_several_sizes_whose_channels_mingle(tmp_path, memory):
     found = check(tmp_path, write_uvh5(tmp_path / "in", given), samples_in(given), memory=memory)
     counts = [found[f"Header/N{name}"] for name in ("blts", "bls", "times", "ants_data", "spws")]
     assert counts == [30, 6, 5, 3, 3]
+    assert found["Header/spw_array"].tolist() == [7, -2, 3]
 
 
 def test_flexible_polarizations(tmp_path):
@@ -138,7 +139,7 @@ def test_a_catalogue_in_json(tmp_path):
         elfs.export(QueryWindow(file).set("source", "Mars"), tmp_path / "mars.uvfits")
 
 
-@pytest.mark.parametrize("compression", ["gzip", "lzf"])
+@pytest.mark.parametrize("compression", ["lzf", *proofs("gzip")])
 def test_compressed_chunks_that_are_longer_than_the_cache(tmp_path, compression):
     given, stages = simulate_uvh5(windows=[0] * 40), set()
     source = write_uvh5(tmp_path / "in", given, chunks=(25, 7, 1), compression=compression)
@@ -220,3 +221,14 @@ def test_a_set_of_several_shapes_shares_rows_with_its_signs_changed(tmp_path, me
     assert {key: found.pop(key) for key in due} == due
     assert {one[3:] for one in found.values()} == {(0, True, 0)}
     assert written["Data/visdata"].shape == (60, 12, 4)
+
+
+def test_a_galactic_centre_goes_to_j2000(tmp_path):
+    entry = {"frame": "galactic", "lon": 0.0, "lat": 0.0}
+    given = simulate_uvh5(centres=1) | {
+        f"Header/phase_center_catalog/0/cat_{k}": v for k, v in entry.items()
+    }
+    with elfs.convert(write_uvh5(tmp_path / "in", given), tmp_path / "a") as file:
+        elfs.export(QueryWindow(file), tmp_path / "out.ms")
+    with elfs.convert(tmp_path / "out.ms", tmp_path / "b") as file:
+        assert file.header["sources"][0]["position"] == pytest.approx([266.405, -28.936], abs=1e-3)

@@ -112,9 +112,8 @@ class CellFiller(NamedTuple):
             if "WEIGHT" not in block:
                 block["WEIGHT"] = weights[..., 0].copy() if is_even else _usual(weights)
             if "SIGMA" not in block:
-                block["SIGMA"] = np.where(block["WEIGHT"] > 0, block["WEIGHT"] ** -0.5, 0).astype(
-                    "f4"
-                )
+                usual = block["WEIGHT"]
+                block["SIGMA"] = np.where(usual > 0, usual**-0.5, 0).astype("f4")
         return block
 
 
@@ -128,8 +127,7 @@ def _usual(weights: Array) -> Array:
 def _runs(
     blocks: list[dict[str, Array]], shape_of: Array, places: Array
 ) -> Iterator[tuple[int, dict[str, Array]]]:
-    for start, stop in pairwise(
-        [0, *(np.flatnonzero(np.diff(shape_of)) + 1).tolist(), len(places)]
-    ):
+    changes = (np.flatnonzero(np.diff(shape_of)) + 1).tolist()
+    for start, stop in pairwise([0, *changes, len(places)]):
         own = slice(places[start], places[start] + stop - start)
         yield start, {column: one[own] for column, one in blocks[shape_of[start]].items()}

@@ -98,6 +98,10 @@ def _keep_windows(tables: TableFolder, numbers: Mapping[int, int]) -> None:
         listed = tables.where_possible(name, lambda one: cells(one, "SPECTRAL_WINDOW_ID", -1))
         if listed and np.ndim(listed[0]) == 0 and max(listed) >= 0:
             rows = [at for at, one in enumerate(listed) if one < 0 or one in numbers]
+            if name == "SOURCE":  # Some writers list a source under only one window.
+                sources = cells(tables[name], "SOURCE_ID")
+                left = {one: at for at, one in enumerate(sources)}
+                rows += [left[one] for one in sorted(left.keys() - {sources[at] for at in rows})]
             tables.keep_rows(name, rows)
             if rows:
                 new = [numbers.get(listed[at], -1) for at in rows]
@@ -123,13 +127,19 @@ def _renumber_associates(table: Table, row: int, numbers: Mapping[int, int]) -> 
 def joined(tables: TableFolder, parts: Sequence[TableFolder]) -> dict[str, list[int]]:
     """Copy the rows of `_JOINED` from several sets, and say where those of each begin, by column.
 
-    With them, the description gives all the tables of the new set.
+    One more number follows, for rows that refer to none. With these tables, the description gives
+    all those of the new set.
     """
     starts: dict[str, list[int]] = {}
     for name, column in _JOINED.items():
         for part in parts:
             starts.setdefault(column, []).append(tables[name].nrows())
             subtables.fill(tables[name], part.rows(name, tables[name].colnames()))
+        ends = [*starts[column], tables[name].nrows()]
+        needs_blank = name == "STATE" and ends[-1] and len(set(ends)) < len(ends)
+        starts[column].append(ends[-1] if needs_blank else -1)
+        if needs_blank:  # CASA crashes on a STATE_ID of -1 beside a table that has rows.
+            subtables.fill(tables[name], [{"SIG": True}])
     others = ((part, name) for part in parts for name in part.names if name not in _REBUILT)
     if dropped := {name for part, name in others if part.where_possible(name, len)}:
         warn(

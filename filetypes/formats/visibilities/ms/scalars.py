@@ -29,7 +29,7 @@ class ScalarFiller:
         columns: Mapping[str, Any],
         starts: Mapping[str, list[int]],
     ) -> None:
-        """`starts` are added to some columns, for each of the excerpt's parts."""
+        """`starts` are as `restoring.joined` gives them."""
         self._observation, self._parts, self._starts = (
             observation,
             list(excerpt.parts.values()),
@@ -59,7 +59,9 @@ class ScalarFiller:
         found |= {column: leading[field] for column, field in self.own.items()}
         owner = self._owner(leading) if self._starts else 0
         for column, starts in self._starts.items():
-            found[column] = np.where(found[column] < 0, -1, found[column] + np.take(starts, owner))
+            found[column] = np.where(
+                found[column] < 0, starts[-1], found[column] + np.take(starts, owner)
+            )
         self.feeds.update(np.union1d(found["FEED1"], found["FEED2"]).tolist())
         found = {name: one.astype(self._types[name])[cells.origins] for name, one in found.items()}
         for start, arrays in cells.runs:  # A row has a flag only while all its samples have one.

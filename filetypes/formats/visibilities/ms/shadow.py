@@ -43,6 +43,8 @@ class Shadows:
         self._made.add(folder)
         os.makedirs(self.root + folder, exist_ok=True)
         for entry in list(os.scandir(folder)):
+            if entry.name.startswith(".elfs-"):  # The target is in the set, and so is the root.
+                continue
             if entry.is_dir():
                 self._make(entry.path, (*above, real))
             elif entry.name == "table.lock":

@@ -23,6 +23,7 @@ from filetypes.interferometry.observation.description import Observation, Scan, 
 from filetypes.interferometry.observation.sky import MJD_ZERO
 
 _NEEDED = "ANTENNA", "FIELD", "DATA_DESCRIPTION", "SPECTRAL_WINDOW", "POLARIZATION"
+_EXPECTED = "FEED", "OBSERVATION", "POINTING", "SOURCE", "STATE"
 _DAY_OF_NO_ROWS = 51544
 
 
@@ -61,6 +62,8 @@ class MeasurementSet(DescribedSections):
                 f"{label} has no rows"
                 + "; its table.lock, which counts them, is gone" * (not has_lock)
             )
+        if gone := [one for one in _EXPECTED if not is_table(tables.subtables.get(one, folder))]:
+            warn(f"these tables of {label} are missing: {', '.join(gone)}")
         channels = {setup.number: setup.shape[1] for setup in observation.setups}
         shapes: dict[tuple[int, int], dict[int, Description]] = {}
         for number, one in used.items():

@@ -4,6 +4,7 @@ import ctypes
 import errno
 import os
 import re
+import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -15,7 +16,7 @@ from elfs.devices.folders import scratch_folder
 from elfs.devices.local import device_error
 from elfs.errors import CorruptFileError, ELFSError, FormatError
 from elfs.support.extras import require
-from filetypes.formats.visibilities.ms.shadow import Shadows, is_table
+from filetypes.formats.visibilities.ms.shadow import Shadows, is_reference, is_table
 
 Table = Any
 Row = dict[str, Any]
@@ -87,6 +88,12 @@ def frames(table: Table, column: str, default: str) -> list[str]:
     return [one.upper() if isinstance(one, str) else names.get(one, default) for one in given]
 
 
+def _is_casacores(error: BaseException) -> bool:
+    """It raises only Python's own kinds of error, as may a function that reports progress."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    return str(frame.f_globals.get("__name__")).startswith("casacore")
+
+
 @contextmanager
 def writing(label: str, draft: str) -> Iterator[None]:
     """Says in one line why casacore could not write a set."""
@@ -97,6 +104,8 @@ def writing(label: str, draft: str) -> Iterator[None]:
     except OSError as error:
         raise device_error(error, label) from None
     except RuntimeError as error:
+        if not _is_casacores(error):
+            raise
         said = " ".join(str(error).split()).replace(draft, label)
         if "write error" in said:  # The cause that it names is that of some earlier call.
             said = "casacore could not write it; the disk may be full"
@@ -116,6 +125,19 @@ class SourceTables:
             links = {name: linked_path(one) for name, one in self.main.getkeywords().items()}
         self.subtables = {name: self._shadows.original(one) for name, one in links.items() if one}
         """The folder of each, which may be gone."""
+        if is_reference(self._folder):
+            self._copy_joined(held.enter_context(scratch_folder(scratch)))
+
+    def _copy_joined(self, scratch: str) -> None:
+        """A set in parts may join their subtables too, which then have no folders of their own."""
+        for at, name in enumerate([n for n, one in self.subtables.items() if not is_table(one)]):
+            with self.reading(f"the table {name}"), ExitStack() as held:
+                try:
+                    joined = open_table(f"{self.main.name()}::{name}", held)
+                except RuntimeError:  # It is gone from the parts as well.
+                    continue
+                self.subtables[name] = path = os.path.join(scratch, str(at))
+                joined.copy(path, deep=True, valuecopy=True).close()
 
     def open(self, folder: str) -> Table:
         """Any table that belongs to the set, by its own path or its shadow's."""
@@ -143,12 +165,16 @@ class SourceTables:
         except OSError as error:
             raise device_error(error, error.filename or self.label) from None
         except (RuntimeError, UnicodeDecodeError, MemoryError) as error:
+            if not _is_casacores(error):
+                raise
             said = " ".join(str(error).split()).replace(self._shadows.root, "")
             if manager := _MISSING_MANAGER.search(said):
                 raise FormatError(
                     f"{self.label} needs the storage manager {manager[1] or manager[2]}, which "
                     "this casacore lacks; install it, or copy the set with a program that has it"
                 ) from None
+            if short := re.search(r"FiledesIO::write\W+(\S+) is not writable", said):
+                said = f"{short[1]} ends too soon"  # casacore would have filled it up.
             where = f" in {part}" if part else ""
             said = said.replace(self._folder, self.label.rstrip("/"))
             raise CorruptFileError(f"{self.label} is cut short or damaged{where}: {said}") from None

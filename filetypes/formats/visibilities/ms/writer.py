@@ -44,6 +44,7 @@ class SetWriter:
         self._is_restored = own is not None
         excerpt.renumber(self._new_numbers() if own is None else own)
         self._bands = Bands(excerpt)
+        self._frames = set(map(subtables.frame_name, excerpt.observation.sources))
         scales = (excerpt.observation.time_scale,) if self._is_restored else _SCALES
         self._translation = Translation(excerpt, _FORM, self._can_state, scales)
         self._observation = observation = self._translation.observation
@@ -96,8 +97,7 @@ class SetWriter:
 
     def _can_state(self, source: Target) -> bool:
         """All fields have one frame, as uvw have."""
-        frames = {subtables.frame_name(one) for one in self._excerpt.observation.sources}
-        is_shared = len(frames) == 1 or subtables.frame_name(source) == "J2000"
+        is_shared = len(self._frames) == 1 or subtables.frame_name(source) == "J2000"
         is_named = is_on_the_sky(source) and subtables.frame_name(source) is not None
         return self._is_restored or (is_named and is_shared)
 
@@ -158,9 +158,8 @@ class SetWriter:
             main.putkeywords(tables[kept.MAIN].getkeywords())
             main.putinfo(tables[kept.MAIN].info() | {"type": "Measurement Set"})
         else:
-            for name, rows in subtables.described_rows(
-                self._observation, self._bands, feeds
-            ).items():
+            described = subtables.described_rows(self._observation, self._bands, feeds)
+            for name, rows in described.items():
                 subtables.fill(tables[name], [] if tables[name].nrows() else rows)
         if self._observation.convention != "ms":
             main.putkeyword("pyuvdata_flip_conj", True)  # Or it guesses from the antennas' order.

@@ -74,7 +74,7 @@ def check_shapes(observation: Observation) -> None:
 
 
 def in_one_setup(observation: Observation) -> Observation:
-    """Setups of one window each, as its IFs."""
+    """Setups of one window each, as its IFs. Rows that only fill a set's numbering are dropped."""
 
     def source(one: Target) -> Target:
         rests = [
@@ -83,7 +83,9 @@ def in_one_setup(observation: Observation) -> Observation:
         return evolve(one, spectra=(Spectrum(rest_frequencies=tuple(rests)),) if any(rests) else ())
 
     setup = Setup(1, tuple(one.windows[0] for one in observation.setups))
-    return evolve(observation, setups=(setup,), sources=tuple(map(source, observation.sources)))
+    antennas = tuple(one for one in observation.antennas if not one.is_out)
+    sources = tuple(map(source, observation.sources))
+    return evolve(observation, setups=(setup,), sources=sources, antennas=antennas)
 
 
 def conformed(observation: Observation, has_delays: bool) -> Observation:

@@ -70,7 +70,7 @@ def _column(values: Iterable[Any], kind: str, width: int | None = None) -> Array
 
 
 def _text(values: Iterable[str], least: int) -> Array:
-    encoded = [value.encode() for value in values]
+    encoded = [value.encode("ascii", "backslashreplace") for value in values]
     width = max(least, *map(len, encoded))
     return np.array([one.ljust(width) for one in encoded], f"S{width}")
 

@@ -57,11 +57,8 @@ class Cube:
     def read(self, first: int, count: int, channels: Array) -> Array:
         """Some channels of some rows, in scratch memory."""
         order, ranges = self._order, [slice(None)] * len(self._order)
-        ranges[order[0]], low, high = (
-            slice(first, first + count),
-            channels.min(),
-            channels.max() + 1,
-        )
+        ranges[order[0]] = slice(first, first + count)
+        low, high = channels.min(), channels.max() + 1
         if self._dataset.shape[order[-2]] == self._channels:
             ranges[order[-2]], channels = slice(low, high), channels - low
         shape = [len(range(n)[own]) for n, own in zip(self._dataset.shape, ranges, strict=True)]

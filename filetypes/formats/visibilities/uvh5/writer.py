@@ -169,11 +169,8 @@ class UVH5Writer:
         vis, flags, samples = (np.zeros(shape, kind) for kind in self._types.values())
         flags[:] = True
         for lane in rows.lanes(self._bands.first(rows.scalars), rows.scalars["pol"]):
-            first, records, at = (
-                int(self._bands.first(lane.example)[0]),
-                lane.records,
-                as_index(lane.rows),
-            )
+            first, records = int(self._bands.first(lane.example)[0]), lane.records
+            at = as_index(lane.rows)
             bands = slice(first, first + records["vis"].shape[1])
             hand = 0 if self._flexible else self._hands.index(lane.example["pol"][0])
             place = at, slice(self._edges[bands.start], self._edges[bands.stop]), hand
