@@ -54,9 +54,6 @@ class RecordFile(File):
     field_dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """Names for the dimensions of array fields, by which a window can trim them."""
 
-    _field_encodings: ClassVar[Mapping[str, str]] = {}
-    """For fields that new files are to store in fewer bytes, the name of an `Encoding`."""
-
     _unlisted: ClassVar[tuple[str, ...]] = ("placement", "store")
 
     def __init__(self, container: Container, resources: Resources) -> None:
@@ -74,6 +71,11 @@ class RecordFile(File):
 
     def _section(self, number: int) -> Section:
         return Section(self.container, number, self._cache, self._record_kind().placement_type)
+
+    @classmethod
+    def _field_encodings(cls, dtype: DType) -> Mapping[str, str]:
+        """For fields that new files are to store in fewer bytes, the name of an `Encoding`."""
+        return {}
 
     @classmethod
     def _record_kind(cls) -> Kind:

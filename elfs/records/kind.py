@@ -16,5 +16,5 @@ class Kind(NamedTuple):
     default_axes: tuple[str, ...]
     aliases: Mapping[str, str]
     derived_fields: Mapping[str, Derived]
-    field_encodings: Mapping[str, str]
+    field_encodings: Callable[[DType], Mapping[str, str]]
     check_header: Callable[[Mapping[str, Any], DType], None]

@@ -17,6 +17,8 @@ from filetypes.interferometry import keys
 from filetypes.interferometry.access import VisibilityAccess
 from filetypes.interferometry.baselines import first_antenna, second_antenna
 
+_SHORT_WEIGHTS = 128  # Bytes.
+
 
 class VisibilityFile(RecordFile):
     """Interferometry data: one record for each row and polarization of an observation."""
@@ -37,8 +39,6 @@ class VisibilityFile(RecordFile):
         "sigma_spectrum": ("if", "channel"),
     }
 
-    _field_encodings: ClassVar[Mapping[str, str]] = {"weight": "signs"}
-
     @kept_internals
     def internals(self) -> VisibilityAccess:
         return VisibilityAccess(self, self._reading_gate(), self._record_kind(), self._sections)
@@ -51,6 +51,15 @@ class VisibilityFile(RecordFile):
         if len(dtype["vis"].shape) != 2 or dtype["weight"].shape != dtype["vis"].shape:
             raise ArgumentError("'vis' and 'weight' must both have the shape (IFs, channels)")
         return cls
+
+    @classmethod
+    def _field_encodings(cls, dtype: DType) -> Mapping[str, str]:
+        """The second stream makes short spectra a fifth slower to read.
+
+        That is worth it only where the source kept its flags apart too, and so was smaller.
+        """
+        is_short = dtype["weight"].itemsize < _SHORT_WEIGHTS and "spw" not in names_of(dtype)
+        return {} if is_short else {"weight": "signs"}
 
     @classmethod
     def _check_header(cls, header: Mapping[str, Any], dtype: DType) -> None:

@@ -238,6 +238,7 @@ def test_any_weights_come_back_bit_for_bit(tmp_path, backend, shape):
         ("time", "f8"),
         ("baseline", "i4"),
         ("pol", "i1"),
+        ("spw", "i2"),
         ("vis", "c8", shape),
         ("weight", "f4", shape),
     ]
@@ -250,6 +251,7 @@ def test_any_weights_come_back_bit_for_bit(tmp_path, backend, shape):
         random.random((300, *shape)) < np.linspace(0, 1.2, 300)[:, None, None]
     )
     with elfs.IFPLOPFile.from_records(tmp_path / "a", records[::2], page_size=4096) as file:
+        assert file.store.layout.encodings
         file.add_records(records[1::2])
         file.delete(QueryWindow(file).set("time", 100, 320))
         file.restore(QueryWindow(file))

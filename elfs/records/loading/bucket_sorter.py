@@ -72,7 +72,7 @@ class BucketSorter:
                     rows = sorted_rows(waiting[:held], self._keys)
                     rows = np.arange(held) if rows is None else rows
                     yield sizes[released:floor], _taking(waiting, rows[:ready])
-                    _move_to_front(waiting, rows[ready:])
+                    _close_gaps(waiting[:held], rows[:ready])
                     released, held = floor, held - ready
                 if held > self.capacity:
                     break
@@ -118,9 +118,11 @@ def _taking(records: Array, rows: Array) -> Take:
     return take
 
 
-def _move_to_front(records: Array, rows: Array) -> None:
-    """In the order in which they lie, so that none is overwritten before it has moved."""
-    rows, step = np.sort(rows), max(1, MIB // records.itemsize)
+def _close_gaps(records: Array, gone: Array) -> None:
+    """The others move to the front in their order, so none is overwritten before it has moved."""
+    is_left = np.ones(len(records), bool)
+    is_left[gone] = False
+    rows, step = is_left.nonzero()[0], max(1, MIB // records.itemsize)
     for first in range(0, len(rows), step):
         some = kernels.take_rows(records, rows[first : first + step])
         kernels.take_rows(some, None, records[first : first + len(some)])

@@ -63,7 +63,7 @@ def bulk_load(
 ) -> None:
     """Write the surveyed records, spilling them if they exceed the memory budget."""
     source, resources = survey.source, survey.resources
-    placement_type, encoded = kind.placement_type, kind.field_encodings
+    placement_type, encoded = kind.placement_type, kind.field_encodings(source.dtype)
     assert placement_type is not None
     layout = Layout.choose(source.dtype, survey.axes, survey.constants, survey.derived, encoded)
     block_size = writer.device.geometry.page_unit
