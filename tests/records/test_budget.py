@@ -80,7 +80,8 @@ WORK = {
     "baselines": {
         "to a grid": CONVERT.format("path", "type='grid'"),
         "to cells": CONVERT.format("path", "type=elfs.MultiMapPointFile"),
-        "append": "elfs.convert(f'{path}+1', f'{path}.plop', append=True, memory=memory).close()",
+        "append": "night = path.with_name(f'+1{path.name}')\n"
+        "elfs.convert(night, f'{path}.plop', append=True, memory=memory).close()",
     },
 }
 

@@ -94,8 +94,9 @@ def test_a_grid_point_query_reads_two_pages(tmp_path, shape, how):
     with elfs.open(device) as file:
         # The root and the address tables are in memory, as they are after the first few queries.
         assert file.placement.bucket_count
-        for table in (file.store.buckets, file.store.counts, file.store.groups[0]._pointers):
+        for table in (file.store.buckets, file.store.counts):
             table.read()
+        file.store.groups[0].load_tables(np.arange(len(file.store.counts)))
         file.placement._pages._index.read()
         reads, read_ranges = [], device.read_ranges
         device.read_ranges = lambda ranges, into: (
