@@ -1,6 +1,8 @@
 """Every built-in and sample type passes the suite that other authors get."""
 
+import gc
 import re
+import weakref
 from functools import cached_property
 from pathlib import Path
 
@@ -8,6 +10,7 @@ import pytest
 
 import elfs
 from elfs.testing import ArrayFileSuite, FaultyDevice, RecordFileSuite
+from elfs.testing.interrupts import interrupted, points_of
 from filetypes.plop.partition import Partition
 from samples.kd_tree import KDTreeFile
 from samples.sky_catalogue import SkyCatalogue
@@ -102,3 +105,20 @@ def test_the_suite_catches_a_missing_sync(tmp_path, monkeypatch):
     suite._make(tmp_path / "file")
     with pytest.raises((AssertionError, elfs.CorruptFileError)):
         suite.test_a_power_cut_at_any_write_leaves_the_old_or_the_new(tmp_path / "file")
+
+
+def test_the_collection_of_garbage_adds_no_points_to_interrupt():
+    def work():
+        return [[] for _ in range(3 * gc.get_threshold()[0])]
+
+    class Ring:
+        def __init__(self):
+            self.itself = self
+
+    gc.collect()
+    garbage = weakref.WeakSet(Ring() for _ in range(5))
+    points = points_of(work, is_exhaustive=True)
+    assert points
+    assert garbage
+    assert all(interrupted(work, point, KeyboardInterrupt()) for point in points)
+    assert gc.isenabled()

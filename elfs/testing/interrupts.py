@@ -4,6 +4,7 @@ Python delivers a signal as a function starts, or as one that is written in C re
 the points.
 """
 
+import gc
 import os
 import sys
 import sysconfig
@@ -74,7 +75,13 @@ def points_of(work: Callable[[], object], is_exhaustive: bool) -> list[Point]:
 
     passed: list[Point] = []
     passes: Counter[tuple[int, int, int]] = Counter()
-    _watching(work, note)
+    was_collecting = gc.isenabled()
+    gc.disable()  # The callbacks of other work's garbage would be points that never come again.
+    try:
+        _watching(work, note)
+    finally:
+        if was_collecting:
+            gc.enable()
     places = [point for point in passed if not point.passes]
     central = [point for point in passed if point.caller.co_filename.endswith(_LIFE_CYCLE)]
     if not is_exhaustive:
