@@ -8,6 +8,7 @@ from astropy import units
 from astropy.coordinates import TETE, SkyCoord
 from astropy.io import fits
 from astropy.time import Time
+from astropy.utils import iers
 
 import elfs
 from elfs import QueryWindow
@@ -175,7 +176,8 @@ def test_apparent_positions_are_computed(tmp_path, equinox, frame):
     out = hdus_of(exported(converted(night(tmp_path / "a", 0, tables, more={"SOURCE": 1}))))
     start = "B" if frame == "fk4" else "J"
     position = SkyCoord(30, 40, unit="deg", frame=frame, equinox=f"{start}{equinox}")
-    seen = position.transform_to(TETE(obstime=Time(MIDNIGHT, format="jd", scale="tt")))
+    with iers.conf.set_temp("auto_download", False), iers.conf.set_temp("auto_max_age", None):
+        seen = position.transform_to(TETE(obstime=Time(MIDNIGHT, format="jd", scale="tt")))
     (row,) = out["AIPS SU"].data
     found = SkyCoord(row["RAAPP"], row["DECAPP"], unit="deg", frame=seen.frame)
     assert found.separation(seen) < 1 * units.arcsec
