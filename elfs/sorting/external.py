@@ -1,6 +1,7 @@
 """Stable sorting within a memory budget: sorted runs are spilled to disk, then merged."""
 
 from collections.abc import Generator, Iterable, Iterator, Sequence
+from itertools import chain
 
 import attrs
 import numpy as np
@@ -49,9 +50,21 @@ class Sorter:
         self._fan_in = min(MOST_RUNS_MERGED, max(4, self.capacity // (4 * self._threads)))
         self._block = max(1, self._round // (2 * MOST_RUNS_MERGED))
 
-    def sort(self, batches: Iterable[Array], most: int) -> Generator[Array, None, None]:
-        """The records of contiguous `batches`, of which there are at most `most`, in order."""
-        loads = self._fill(batches, max(1, min(most, self.capacity)))
+    def room(self, count: int) -> Array:
+        """The sorter's buffer, where records can wait without being held twice."""
+        if len(self._buffer) < count:
+            self._buffer = np.empty(0, self._dtype)  # The old one goes first.
+            self._buffer = np.empty(count, self._dtype)
+        return self._buffer[:count]
+
+    def sort(
+        self, batches: Iterable[Array], most: int, held: int = 0
+    ) -> Generator[Array, None, None]:
+        """The records of contiguous `batches`, of which there are at most `most`, in order.
+
+        The first `held` wait in a `room` instead, which must be long enough for a whole load.
+        """
+        loads = self._fill(batches, max(1, min(most, self.capacity)), held)
         load, more = next(loads)
         if not more:
             yield from self._in_order(load)
@@ -68,13 +81,12 @@ class Sorter:
         finally:
             spill.close()
 
-    def _fill(self, batches: Iterable[Array], capacity: int) -> Iterator[tuple[Array, bool]]:
+    def _fill(
+        self, batches: Iterable[Array], capacity: int, held: int
+    ) -> Iterator[tuple[Array, bool]]:
         """Fill one buffer again and again, saying each time whether more is to come."""
-        if len(self._buffer) < capacity:
-            self._buffer = np.empty(0, self._dtype)  # The old one goes first.
-            self._buffer = np.empty(capacity, self._dtype)
-        buffer, used = self._buffer[:capacity], 0
-        for batch in batches:
+        buffer, used = self.room(capacity), min(held, capacity)
+        for batch in chain([self._buffer[used:held]], batches):
             while len(batch):
                 if used == capacity:
                     yield buffer, True

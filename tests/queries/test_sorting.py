@@ -128,3 +128,14 @@ def test_merging_is_stable_over_many_runs(count, distinct, presorted, memory):
     sorter = Sorter(records.dtype, [SortKey("y")], Resources(memory, 1, 0))
     found = np.concatenate([records[:0], *sorter.sort(np.array_split(records, 7), count)])
     assert found.tobytes() == records[records["y"].argsort(kind="stable")].tobytes()
+
+
+@given(st.integers(0, 400), st.integers(0, 400))
+def test_records_that_wait_in_the_sorters_room_come_first(held, more):
+    records = points(held + more)
+    records["y"] %= 5
+    sorter = Sorter(records.dtype, [SortKey("y")], Resources(20_000, 1, 0))
+    assert sorter.capacity < 400  # So more than a load can wait.
+    sorter.room(len(records))[:held] = records[:held]
+    found = np.concatenate([records[:0], *sorter.sort([records[held:]], len(records), held)])
+    assert found.tobytes() == records[records["y"].argsort(kind="stable")].tobytes()

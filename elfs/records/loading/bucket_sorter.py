@@ -1,7 +1,8 @@
 """Brings the records of a source into the order of their buckets."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
+from functools import partial
 
 import attrs
 import numpy as np
@@ -42,8 +43,8 @@ class BucketSorter:
         self._keys = [SortKey(name) for name in (BUCKET, ARRIVAL) if name in names_of(dtype)]
         # The survey, the tables and the records in waiting take the other half.
         half = attrs.evolve(resources, memory=resources.memory // 2)
-        self._sorter = Sorter(dtype, self._keys, half, folder)
-        self.capacity = self._sorter.capacity
+        self._new_sorter = partial(Sorter, dtype, self._keys, half, folder)
+        self.capacity = self._new_sorter().capacity
         """So many records are sorted without a spill, and as many can wait."""
 
     def sort(
@@ -60,8 +61,8 @@ class BucketSorter:
         """
         sizes, total = np.zeros(floors[-1], np.int64), sum(stop - start for start, stop in spans)
         longest = max((stop - start for start, stop in spans), default=0)
-        # One array, used again and again, as fresh memory costs more than the copy into it.
-        waiting = np.empty(min(total, self.capacity + longest), self.dtype)
+        sorter = self._new_sorter()  # Its buffer goes with it when this sort ends.
+        waiting = sorter.room(min(total, self.capacity + longest))
         released = held = 0
         with closing(self._counted(read, spans, sizes, total, progress)) as batches:
             for batch, floor in zip(batches, floors.tolist(), strict=False):
@@ -76,14 +77,8 @@ class BucketSorter:
                     released, held = floor, held - ready
                 if held > self.capacity:
                     break
-            left = [waiting[:held]]
-            del waiting
-
-            def rest() -> Iterator[Array]:
-                yield left.pop()
-                yield from batches
-
-            with closing(self._sorter.sort(rest(), total)) as ordered:
+            del waiting  # A merge needs the memory.
+            with closing(sorter.sort(batches, total, held)) as ordered:
                 cursor = Cursor(ordered, self.dtype)
                 cursor.wait()  # The sorter has now seen every record, so the sizes are final.
                 yield sizes[released:], lambda count: (cursor.take(count), None)
