@@ -165,8 +165,11 @@ class _Column:
             return self._text(array)
         if kinds.is_fixed_size_list(kind) or kinds.is_list(kind) or kinds.is_large_list(kind):
             return self._arrays(array)
-        if kinds.is_struct(kind) and [field.name for field in kind] == ["real", "imag"]:
-            real, imaginary = map(self.values, array.flatten())
+        if kinds.is_struct(kind) and sorted(field.name for field in kind) == ["imag", "real"]:
+            parts = array.flatten()
+            real, imaginary = (
+                self.values(parts[kind.get_field_index(n)]) for n in ("real", "imag")
+            )
             values = real.astype(np.result_type(real, np.complex64))
             values.imag = imaginary
             return values

@@ -185,6 +185,13 @@ def test_arrow_types(convert, tmp_path, form):
     )
 
 
+@pytest.mark.parametrize("order", [("real", "imag"), ("imag", "real")])
+def test_the_parts_of_a_complex_number_go_by_name(convert, order):
+    kind = pyarrow.struct([(name, pyarrow.float64()) for name in order])
+    table = pyarrow.table({"id": [1], "z": pyarrow.array([{"real": 3, "imag": 4}], kind)})
+    assert convert(table).read()["z"].tolist() == [3 + 4j]
+
+
 def test_pandas_and_astropy(convert):
     frame = pandas.DataFrame({"z": [1j, 2], "n": pandas.array([None, 4], "Int16"), 7: ["a", "b"]})
     found = convert(frame.rename_axis("id"), ["7"]).to_arrow().to_pydict()
