@@ -1,7 +1,12 @@
 """The inner loops, run in C when the optional extension is built and in NumPy otherwise."""
 
 from elfs.kernels.calls import (
+    add_moments,
+    add_points,
+    add_rows,
+    add_samples,
     bin_numbers,
+    bound_points,
     checksum_ranges,
     copy_boxes,
     copy_ranges,
@@ -22,12 +27,18 @@ from elfs.kernels.calls import (
     sift_planes,
     sort_rows,
     split_planes,
+    take_means,
     take_rows,
 )
 from elfs.kernels.reference import checksum
 
 __all__ = [
+    "add_moments",
+    "add_points",
+    "add_rows",
+    "add_samples",
     "bin_numbers",
+    "bound_points",
     "checksum",
     "checksum_ranges",
     "copy_boxes",
@@ -49,5 +60,6 @@ __all__ = [
     "sift_planes",
     "sort_rows",
     "split_planes",
+    "take_means",
     "take_rows",
 ]

@@ -1,6 +1,7 @@
 """Gives each kernel the arrays that it fills, and calls it in C or else in NumPy."""
 
 import importlib
+import math
 from collections.abc import Sequence
 from types import ModuleType
 
@@ -167,3 +168,56 @@ def join_signs(
 ) -> None:
     """Fill pages of such records, given each one's first record, records and two lengths."""
     _backend.join_signs(magnitudes, signs, pages, width, run, target)
+
+
+def add_samples(values: Array, weights: Array, targets: Array, size: int, sums: Array) -> None:
+    """Add weighted spectra, in bins of `size` along their last axis, to target rows of `sums`."""
+    kind, run = np.result_type(values, weights, np.complex64), weights.shape[-1]
+    pairs = _table(values.astype(kind, copy=False)).view(kind.char.lower())
+    weights = _table(weights.astype(pairs.dtype, copy=False))
+    _backend.add_samples(pairs, weights, targets, run, min(size, run), sums)
+
+
+def add_rows(source: Array, rows: Array, targets: Array, sums: Array) -> None:
+    """Add each of some rows of doubles to its target."""
+    _backend.add_rows(source, rows, targets, sums)
+
+
+def take_means(sums: Array, values: Array, weights: Array) -> None:
+    """Fill complex values and their weights, of which each record's are contiguous."""
+    pairs = values.reshape(len(values), -1).view(values.dtype.char.lower())
+    _backend.take_means(sums, pairs, weights.reshape(len(weights), -1))
+
+
+def add_moments(values: Array, is_used: Array, labels: Array, count: int) -> Array:
+    """For each of so many labels: a count, a first value, two sums about that, and the extremes."""
+    moments = np.tile([0, 0, 0, 0, np.inf, -np.inf], (count, 1))
+    _backend.add_moments(*_samples(values, is_used, labels), moments)
+    return moments
+
+
+def bound_points(xs: Array, ys: Array, is_used: Array) -> Array:
+    """The least and the greatest x and y of the finite points, and their number."""
+    bounds = np.array([np.inf, -np.inf, np.inf, -np.inf, 0])
+    _backend.bound_points(*_samples(xs, ys, is_used), bounds)
+    return bounds
+
+
+def add_points(points: Sequence[Array], extent: Sequence[float], grid: Array) -> None:
+    """Add to a grid by layer, x and y. Points are tables of x, y, use, layer and amount."""
+    (left, right, bottom, top), shape = extent, grid.shape[1:]
+    scales = left, shape[0] / (right - left), bottom, shape[1] / (top - bottom)
+    _backend.add_points(*_samples(*points), scales, shape, grid.reshape(len(grid), -1))
+
+
+def _table(values: Array) -> Array:
+    table = values.reshape(len(values), math.prod(values.shape[1:]))
+    is_packed = table.shape[1] == 1 or table.strides[1] == table.itemsize
+    return table if is_packed else np.ascontiguousarray(table)
+
+
+def _samples(*tables: Array) -> list[Array]:
+    """Tables of one column become one row, as each row costs more than a sample."""
+    is_narrow = all(one.shape[1] == 1 for one in tables)
+    typed = (one if one.dtype.char in "fdlq?" else one.astype(float) for one in tables)
+    return [_table(one.T if is_narrow else one) for one in typed]

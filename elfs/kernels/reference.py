@@ -14,6 +14,12 @@ from elfs.kernels.reference_points import order_labels as order_labels
 from elfs.kernels.reference_points import place_points as place_points
 from elfs.kernels.reference_points import sift_planes as sift_planes
 from elfs.kernels.reference_points import split_planes as split_planes
+from elfs.kernels.reference_sums import add_moments as add_moments
+from elfs.kernels.reference_sums import add_points as add_points
+from elfs.kernels.reference_sums import add_rows as add_rows
+from elfs.kernels.reference_sums import add_samples as add_samples
+from elfs.kernels.reference_sums import bound_points as bound_points
+from elfs.kernels.reference_sums import take_means as take_means
 from elfs.support.ndarrays import Array
 
 SHORTEST_HASHED = 256

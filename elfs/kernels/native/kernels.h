@@ -24,6 +24,13 @@ typedef struct {
     int64_t count, stride, size;
 } Vector;
 
+/* A two-dimensional buffer of floats, doubles, int64s or booleans, whose rows are each packed. */
+typedef struct {
+    char *data;
+    int64_t rows, width, stride;
+    char kind; /* 'f', 'd', 'q' or '?' */
+} Table;
+
 /* The buffers that one call has borrowed, released together by `finish`. */
 typedef struct {
     Py_buffer views[9];
@@ -35,6 +42,16 @@ enum { READ = 0, WRITE = 1, PACKED = 2, ANY_SIZE = 0 };
 
 /* Returns 0 with an exception set unless `object` is a vector of `size`-byte items. */
 int borrow(Borrowed *held, PyObject *object, Vector *vector, int64_t size, int needs);
+
+/* Likewise for a table of one of some kinds. */
+int borrow_table(Borrowed *held, PyObject *object, Table *table, const char *kinds, int needs);
+
+/* Records are packed, so their numbers may lie at any address. */
+typedef float __attribute__((aligned(1), may_alias)) Float;
+typedef double __attribute__((aligned(1), may_alias)) Double;
+typedef int64_t __attribute__((aligned(1), may_alias)) Long;
+
+INLINE void *row_of(Table table, int64_t row) { return table.data + row * table.stride; }
 
 /* Releases the buffers. Raises ValueError(problem) if there is one, else returns `result`. */
 PyObject *finish(Borrowed *held, const char *problem, int64_t result);
@@ -79,7 +96,12 @@ INLINE uint64_t marks_of(const uint8_t *bytes) {
 
 INLINE int is_width(int64_t size) { return size == 1 || size == 2 || size == 4 || size == 8; }
 
+PyObject *add_moments(PyObject *module, PyObject *args);
+PyObject *add_points(PyObject *module, PyObject *args);
+PyObject *add_rows(PyObject *module, PyObject *args);
+PyObject *add_samples(PyObject *module, PyObject *args);
 PyObject *bin_numbers(PyObject *module, PyObject *args);
+PyObject *bound_points(PyObject *module, PyObject *args);
 PyObject *checksum_ranges(PyObject *module, PyObject *args);
 PyObject *copy_boxes(PyObject *module, PyObject *args);
 PyObject *copy_ranges(PyObject *module, PyObject *args);
@@ -99,3 +121,4 @@ PyObject *read_ranges(PyObject *module, PyObject *args);
 PyObject *sift_planes(PyObject *module, PyObject *args);
 PyObject *sort_rows(PyObject *module, PyObject *args);
 PyObject *split_planes(PyObject *module, PyObject *args);
+PyObject *take_means(PyObject *module, PyObject *args);

@@ -19,6 +19,23 @@ int borrow(Borrowed *held, PyObject *object, Vector *vector, int64_t size, int n
     return 1;
 }
 
+int borrow_table(Borrowed *held, PyObject *object, Table *table, const char *kinds, int needs) {
+    Py_buffer *view = &held->views[held->count];
+    if (PyObject_GetBuffer(object, view, needs & WRITE ? PyBUF_RECORDS : PyBUF_RECORDS_RO) < 0)
+        return 0;
+    held->count++;
+    const char *format = view->format + strspn(view->format, "@=<^");
+    char kind = *format == 'l' ? 'q' : *format;
+    int64_t size = kind == '?' ? 1 : kind == 'f' ? 4 : 8;
+    if (view->ndim != 2 || strlen(format) != 1 || !strchr(kinds, kind) || view->itemsize != size ||
+        (view->shape[0] > 0 && view->shape[1] > 1 && view->strides[1] != size)) {
+        PyErr_SetString(PyExc_ValueError, "a table has the wrong shape or type, or gaps in a row");
+        return 0;
+    }
+    *table = (Table){view->buf, view->shape[0], view->shape[1], view->strides[0], kind};
+    return 1;
+}
+
 PyObject *finish(Borrowed *held, const char *problem, int64_t result) {
     while (held->count > 0)
         PyBuffer_Release(&held->views[--held->count]);
@@ -28,7 +45,12 @@ PyObject *finish(Borrowed *held, const char *problem, int64_t result) {
 }
 
 static PyMethodDef methods[] = {
+    {"add_moments", add_moments, METH_VARARGS, NULL},
+    {"add_points", add_points, METH_VARARGS, NULL},
+    {"add_rows", add_rows, METH_VARARGS, NULL},
+    {"add_samples", add_samples, METH_VARARGS, NULL},
     {"bin_numbers", bin_numbers, METH_VARARGS, NULL},
+    {"bound_points", bound_points, METH_VARARGS, NULL},
     {"checksum_ranges", checksum_ranges, METH_VARARGS, NULL},
     {"copy_boxes", copy_boxes, METH_VARARGS, NULL},
     {"copy_ranges", copy_ranges, METH_VARARGS, NULL},
@@ -48,6 +70,7 @@ static PyMethodDef methods[] = {
     {"sift_planes", sift_planes, METH_VARARGS, NULL},
     {"sort_rows", sort_rows, METH_VARARGS, NULL},
     {"split_planes", split_planes, METH_VARARGS, NULL},
+    {"take_means", take_means, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 
