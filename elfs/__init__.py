@@ -54,6 +54,7 @@ if TYPE_CHECKING:
         IFLinePLOPFile,
         IFPLOPFile,
     )
+    from filetypes.listing import info
     from filetypes.mloc.file import MLOCFile
     from filetypes.multimap.file import MultiMapFile
     from filetypes.multimap.points import MultiMapPointFile
@@ -113,6 +114,7 @@ __all__ = [
     "convert",
     "export",
     "extract_geometry",
+    "info",
     "plot",
     "probe",
     "salvage",
@@ -160,6 +162,7 @@ _HOMES = {
     "spread": "elfs.tools.spreading",
     "advise": "filetypes.advice.adviser",
     "export": "filetypes.exporting",
+    "info": "filetypes.listing",
     "plot": "elfs.tools.plotting.figure",
     "convert": "filetypes.conversion",
     "open": "elfs.base.file",

@@ -79,7 +79,7 @@ def convert(
     on_advice: Callable[[Advice], object] | None = None,
     **layout: Any,
 ) -> Any:
-    """Convert a file, data in memory, or a list of tables; return the new file open.
+    """Convert a file, data in memory, a window, or a list of them; return the new file open.
 
     `type` is a class or one of "plop", "grid", "line", "continuum", "block", "multimap" and "mloc".
     By default the target's suffix or else the data decides.
@@ -168,7 +168,8 @@ def _local_target(
             yield (target := os.path.join(folder, "converted"))
             upload(target, str(path), storage_options, overwrite)
         return
-    for one in filter(is_path, sources):
+    windows = (one.file.path for one in sources if hasattr(one, "selection"))
+    for one in (*filter(is_path, sources), *windows):
         if os.path.exists(path) and os.path.exists(one) and os.path.samefile(one, path):
             raise ArgumentError(f"{one} is both the source and the target")
     check_target(path, overwrite)

@@ -9,7 +9,7 @@ from elfs.devices import Path
 from elfs.devices.draft import Draft
 from elfs.devices.local import path_name
 from elfs.devices.stream import DeviceStream
-from elfs.errors import ArgumentError
+from elfs.errors import ArgumentError, warn
 from elfs.support.resources import Progress, progress_or_none
 from filetypes.formats import built_in
 
@@ -41,6 +41,7 @@ def export(
     if chosen not in formats:
         raise ArgumentError(
             f"cannot tell how to write {format or name!r}; the formats are {', '.join(formats)}"
+            + "; elfs.convert(window, path) makes an ELFS file" * name.endswith(".plop")
         )
     if implied not in (None, chosen) and {implied, chosen} != {"fits", "uvfits"}:
         raise ArgumentError(f"the format {chosen} contradicts the name {name}")
@@ -50,6 +51,8 @@ def export(
             f"single precision is an option of UVFITS, UVH5 and MS, not of {chosen}"
         )
     writer = type(writer)(single) if isinstance(writer, built_in.OfVisibilities) else writer
+    if reason := window.why_empty():
+        warn(f"there are no records to export: {reason}")
     if not name:
         writer.write(window, cast(BinaryIO, target), progress_or_none(progress))
         return

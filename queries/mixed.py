@@ -5,9 +5,9 @@ order is that of the window's scalar columns.
 """
 
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from itertools import chain, pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import attrs
 import numpy as np
@@ -19,10 +19,11 @@ from elfs.sorting.external import Sorter
 from elfs.sorting.in_memory import SortKey, sorted_rows
 from elfs.support.ndarrays import Array, DType, join, names_of, running_total, subset
 from elfs.support.resources import Resources
+from queries.reduced_run import ReducedRun, run_of
 from queries.run import Run, thinned
-from queries.stats import Explanation, Stats
+from queries.stats import Explanation, Stats, summed
 
-_Figures = TypeVar("_Figures", Stats, Explanation)
+Result = TypeVar("Result")
 
 
 class MixedRun:
@@ -45,7 +46,7 @@ class MixedRun:
         memory = resources.memory // (len(selections) if self._order else 1)
         resources = attrs.evolve(resources, memory=memory)
         self._runs = [
-            Run(file, one._replace(columns=columns), reuse=reuse, resources=resources)
+            run_of(file, one._replace(columns=columns), reuse=reuse, resources=resources)
             for one in selections
         ]
         self._step, self._limit = step, limit
@@ -62,12 +63,18 @@ class MixedRun:
 
     def stats(self) -> Stats:
         """The work done so far."""
-        total = _summed([run.stats() for run in self._runs])
+        total = summed([run.stats() for run in self._runs])
         return attrs.evolve(total, records=self.records, seconds=self.seconds)
 
     def explain(self) -> Explanation:
         """The work that streaming would take."""
-        return _summed([run.explain() for run in self._runs])
+        return summed([run.explain() for run in self._runs])
+
+    def mapped(self, function: Callable[[Array], Result]) -> Iterator[Result]:
+        """As a `Run`'s."""
+        if self._order or self._step > 1 or self._limit is not None:
+            return map(function, self.batches())
+        return chain.from_iterable(run.mapped(function) for run in self._runs)
 
     def batches(self) -> Generator[Array, None, None]:
         """The records in non-empty batches."""
@@ -98,16 +105,10 @@ def sorted_afresh(
     return _merged(list(map(of_one_shape, counts)), order)
 
 
-def _counted(run: Run) -> Iterator[Array]:
+def _counted(run: Run | ReducedRun) -> Iterator[Array]:
     for batch in run.batches():
         run.records += len(batch)
         yield batch
-
-
-def _summed(figures: list[_Figures]) -> _Figures:
-    columns = zip(*map(attrs.astuple, figures), strict=True)
-    totals: list[Any] = [max(one) if isinstance(one[0], str) else sum(one) for one in columns]
-    return type(figures[0])(*totals)
 
 
 def _merged(streams: list[Iterator[Array]], order: Sequence[SortKey]) -> Iterator[Array]:

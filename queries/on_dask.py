@@ -22,6 +22,7 @@ from elfs.support.ndarrays import Array, names_of
 from elfs.support.resources import MIB
 from queries.arrow import data_frame
 from queries.pieces import Piece, partition
+from queries.reduced_run import ReducedRun, run_of
 from queries.run import Run
 
 _PIECE_BYTES = 128 * MIB
@@ -32,7 +33,7 @@ def map_pieces(
 ) -> Any:
     """A delayed list of a function's results."""
     delayed = require("dask", "dask").delayed
-    pieces = partition(file, selection, count or _usual_count(Run(file, selection)))
+    pieces = partition(file, selection, count or _usual_count(run_of(file, selection)))
     return delayed(list)(
         [delayed(partial(_apply, function, piece), name=_name())() for piece in pieces]
     )
@@ -40,7 +41,7 @@ def map_pieces(
 
 def collection(file: File, selection: Selection, count: int | None) -> Any:
     """An array for a box or for one array-valued field, and otherwise a DataFrame."""
-    run = Run(file, selection)
+    run = run_of(file, selection)
     count, dtype = count or _usual_count(run), run.dtype
     if isinstance(access := file.internals, Boxes) and access.is_box(selection):
         return _box(file, access, selection, count)
@@ -51,8 +52,8 @@ def collection(file: File, selection: Selection, count: int | None) -> Any:
     return _array([partial(_field, name, piece) for piece in pieces], chunks, dtype[name].base)
 
 
-def _usual_count(run: Run) -> int:
-    size = int(run.scan.before[-1]) * run.dtype.itemsize
+def _usual_count(run: Run | ReducedRun) -> int:
+    size = run.most * run.dtype.itemsize
     return max(1, math.ceil(size / _PIECE_BYTES), min(2 * available_threads(), size // MIB))
 
 

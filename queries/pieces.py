@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 
 from elfs.base.file import File
+from elfs.base.reducing import Reduces
 from elfs.base.scan import Scan
 from elfs.base.snapshot import Snapshot
 from elfs.devices import LocalDevice
@@ -17,6 +18,7 @@ from elfs.selecting.intervals import Intervals
 from elfs.selecting.selection import Selection
 from elfs.storage.pages import Tally
 from elfs.support.ndarrays import Array, DType
+from queries.reduced_run import ReducedRun, Stretch, is_grouped, run_of, stretches
 from queries.run import Run
 from queries.shares import KeyRange, PageRange, Share
 
@@ -29,7 +31,7 @@ class Piece:
 
     _snapshot: Snapshot
     _selection: Selection = attrs.field(repr=False)
-    _share: Share
+    _share: Share | Stretch
     dtype: DType = attrs.field(repr=False)
     """The type of its records."""
 
@@ -51,9 +53,9 @@ class Piece:
             yield from run.batches()
 
     @contextmanager
-    def _running(self) -> Iterator[Run]:
+    def _running(self) -> Iterator[Run | ReducedRun]:
         with self._snapshot.open(self._local) as file:
-            yield Run(file, self._selection, share=self._share)
+            yield run_of(file, self._selection, self._share)
 
 
 def among(piece: Piece, positions: Array | None) -> Piece:
@@ -63,7 +65,12 @@ def among(piece: Piece, positions: Array | None) -> Piece:
 
 def partition(file: File, selection: Selection, count: int) -> list[Piece]:
     """Pieces with about as many records each, as far as that can be told without filtering."""
-    snapshot, run = Snapshot.of(file), Run(file, selection)
+    snapshot = Snapshot.of(file)
+    if is_grouped(file, selection) and isinstance(access := file.internals, Reduces):
+        selection = access.pinned(selection)
+        dtype, shares = ReducedRun(file, selection).dtype, stretches(file, selection, count)
+        return [Piece(snapshot, selection, share, dtype) for share in shares]
+    run = Run(file, selection)
     if selection.order and run.scan.plan.slice_ends is None:
         parts = list(_by_key(file, selection, run.scan, count))
     else:
@@ -110,6 +117,7 @@ def _narrowed(file: File, selection: Selection, share: KeyRange, dtype: DType) -
     field = share.key.field
     takes_nan = share.stop is None and dtype.kind in "fmM" and field not in selection.conditions
     is_special = selection.precision or selection.among is not None or dtype.kind in "SU"
+    is_special = is_special or (selection.reduction and field not in file.axes)
     if takes_nan or field in file.nulls or is_special:
         return selection
     ends: list[Any] = [share.start, share.stop][:: -1 if share.key.descending else 1]

@@ -16,14 +16,16 @@ What must hold:
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from functools import partial
+from itertools import chain
 from time import perf_counter
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import attrs
 import numpy as np
 
 from elfs import kernels
 from elfs.base.file import File
+from elfs.base.scan import Scan
 from elfs.kernels.fields import keep_fields
 from elfs.selecting.selection import Selection
 from elfs.sorting.external import Sorter
@@ -33,11 +35,13 @@ from elfs.support.forks import new_lock
 from elfs.support.ndarrays import Array, scratch, subset
 from elfs.support.parallel import map_all, map_waves
 from elfs.support.resources import MIB, Resources
-from queries.schedule import Stage, Task, schedule
+from queries.schedule import Stage, Task, along_slices, schedule
 from queries.stats import Explanation, Stats
 
 if TYPE_CHECKING:
     from queries.shares import Share
+
+Result = TypeVar("Result")
 
 _BESIDE_A_SORT = 8 * MIB  # For tables and batches. A large budget has that to spare anyway.
 
@@ -67,8 +71,10 @@ class Run:
         reuse: bool = False,
         share: "Share | None" = None,
         resources: Resources | None = None,
+        scan: Scan | None = None,
     ) -> None:
-        """With a `share`, it reads only that, on one thread."""
+        """With a `share`, it reads only that, on one thread. A `scan` is read as it is planned."""
+        selection = selection if scan is None else selection._replace(columns=None, order=())
         self._file, self._selection = file, selection
         resources = resources or file.resources
         self._resources = resources if share is None else attrs.evolve(resources, threads=1)
@@ -79,7 +85,7 @@ class Run:
         hidden = [key.field for key in self._order if columns and key.field not in columns]
         if columns and hidden:
             selection = selection._replace(columns=(*columns, *hidden))
-        scan = file.internals.scan(selection, reuse)
+        scan = scan or file.internals.scan(selection, reuse)
         self.scan = scan = scan if share is None else share.cut(scan)
         self.dtype = subset(scan.dtype, columns) if columns and hidden else scan.dtype
         self._stages = schedule(
@@ -97,6 +103,11 @@ class Run:
         self._cancelled = False
         self.records = 0
         self.seconds = 0.0
+
+    @property
+    def most(self) -> int:
+        """A bound on its records."""
+        return int(self.scan.before[-1])
 
     def cancel(self) -> None:
         """Make every read that has not begun raise instead."""
@@ -148,6 +159,11 @@ class Run:
         self._useful_bytes = 0
         return self._thinned(sum(map_all(count_task, tasks, self._resources.threads)))
 
+    def has_match(self) -> bool:
+        """Whether there is any record. This reads keys up to the first."""
+        tasks = (task for stage in self._stages for task in stage.tasks)
+        return any(self.scan.count(task.span, Tally()) for task in tasks)
+
     def _thinned(self, count: int) -> int:
         count = -(-count // self._step)
         return count if self._limit is None else min(count, self._limit)
@@ -159,6 +175,28 @@ class Run:
         with closing(batches):
             for batch in thinned(batches, self._step, self._limit):
                 yield batch if self.dtype is batch.dtype else keep_fields(batch, self.dtype)
+
+    def mapped(self, function: Callable[[Array], Result]) -> Iterator[Result]:
+        """A function's result for each non-empty batch, which it must not keep, on threads."""
+        threads = self._resources.threads
+        if self._order or self._step > 1 or self._limit is not None:
+            return map_waves(function, self.batches(), threads)
+
+        def perform(task: Task) -> list[Result]:
+            return [function(records)] if len(records := self._lent(task)) else []
+
+        tasks = (task for stage in self._stages for task in stage.tasks)
+        return chain.from_iterable(map_waves(perform, tasks, threads))
+
+    def by_slice(self, function: Callable[[Array], Result]) -> Iterator[tuple[Result, bool]]:
+        """Likewise for every task of an unsorted run, with whether a slice ends there."""
+        tasks = along_slices(self.scan, [task for stage in self._stages for task in stage.tasks])
+        return map_waves(
+            lambda own: (function(self._lent(own[0])), own[1]), tasks, self._resources.threads
+        )
+
+    def _lent(self, task: Task) -> Array:
+        return self._perform(task, scratch("lent", task.most, self.scan.dtype))
 
     def read(self) -> Array:
         """All the records. Where possible, threads read straight into the result."""

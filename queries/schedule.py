@@ -79,6 +79,21 @@ def schedule(
     return _by_slice(before, np.append(0, ends), tied & (sort_keys == 1), target, most)
 
 
+def along_slices(scan: Scan, tasks: list[Task]) -> list[tuple[Task, bool]]:
+    """Tasks no larger than these, cut where slices end, and whether each ends with a slice."""
+    ends, before = scan.plan.slice_ends, scan.before
+    if ends is None or not tasks:
+        return [(task, False) for task in tasks]
+    starts, target = np.append(0, ends), max(task.most for task in tasks)
+    before_slice, first, found = before[starts], 0, []
+    while first < len(ends):
+        last = _reach(before_slice, first, target)
+        own = _split(before, int(starts[first]), int(starts[last]), target)
+        found += [(task, task is own[-1]) for task in own]
+        first = last
+    return found
+
+
 def _edge_cuts(inside: Array) -> list[int]:
     """Set apart edge pages at either end, so that the rest can be read without a second copy."""
     changes = (inside[1:] != inside[:-1]).nonzero()[0] + 1

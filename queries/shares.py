@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from elfs import kernels
+from elfs.base.changed_scan import FilteredScan
 from elfs.base.scan import Scan
 from elfs.errors import StateError
 from elfs.geometry import Timer
@@ -43,7 +44,7 @@ class KeyRange(NamedTuple):
 
     def cut(self, scan: Scan) -> Scan:
         """A scan of just these records."""
-        return _Filtered(scan, self)
+        return FilteredScan(scan, scan.dtype, self.holds)
 
     def holds(self, records: Array) -> Array:
         """A mask of the records in the range."""
@@ -79,17 +80,3 @@ class _Part(Scan):
 
     def _shifted(self, span: slice) -> slice:
         return slice(span.start + self._start, span.stop + self._start)
-
-
-class _Filtered(_Part):
-    def __init__(self, scan: Scan, share: KeyRange) -> None:
-        super().__init__(scan, 0, len(scan.plan.units))
-        self._share, self.plan = share, self.plan._replace(inside=np.zeros_like(self.plan.inside))
-
-    def read(self, span: slice, tally: Tally, out: Array | None = None) -> Array:
-        records = self._scan.read(span, tally)
-        rows = self._share.holds(records).nonzero()[0]
-        return kernels.take_rows(records, rows, None if out is None else out[: len(rows)])
-
-    def count(self, span: slice, tally: Tally) -> int:
-        return len(self.read(span, tally))

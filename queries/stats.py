@@ -1,6 +1,6 @@
 """What a window reports about its work."""
 
-from typing import Self
+from typing import Any, Self, TypeVar
 
 import attrs
 
@@ -86,3 +86,13 @@ class Explanation:
             f"at most {self.records:,} records; sort: {self.sort}; "
             f"{self.modelled_seconds * 1e3:,.2f} ms of I/O (modelled)"
         )
+
+
+_Figures = TypeVar("_Figures", Stats, Explanation)
+
+
+def summed(figures: list[_Figures]) -> _Figures:
+    """Those of several runs together."""
+    columns = zip(*map(attrs.astuple, figures), strict=True)
+    totals: list[Any] = [max(one) if isinstance(one[0], str) else sum(one) for one in columns]
+    return type(figures[0])(*totals)

@@ -4,28 +4,30 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from copy import copy
 from enum import Enum
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
 
 import numpy as np
 
 from elfs import kernels
-from elfs.base.capabilities import POSITION, Boxes, Coordinates, Detail
+from elfs.base.capabilities import POSITION, Boxes, Coordinates, Detail, Labelled
 from elfs.base.file import File
+from elfs.base.reducing import Reduces
 from elfs.errors import ArgumentError, StateError
-from elfs.selecting.intervals import Intervals
-from elfs.selecting.keys import Names, Pairs
+from elfs.selecting.keys import Names
 from elfs.selecting.selection import Selection
 from elfs.sorting.in_memory import SortKey
 from elfs.storage.pages import Tally
 from elfs.support.ndarrays import Array, Cursor
 from elfs.support.parallel import prefetched
 from elfs.support.resources import Resources, whole_number
+from queries.conditions import Conditions
 from queries.run import Run
 from queries.stats import Explanation, Stats
 
 if TYPE_CHECKING:
     from queries.mixed import MixedRun
     from queries.pieces import Piece
+    from queries.reduced_run import ReducedRun
 
 
 class Order(Enum):
@@ -37,13 +39,11 @@ class Order(Enum):
 
 ASCENDING, DESCENDING = Order.ASCENDING, Order.DESCENDING
 
-_CLOSED_ENDS = {
-    "both": (True, True),
-    "left": (True, False),
-    "right": (False, True),
-    "neither": (False, False),
-}
+Result = TypeVar("Result")
+
 _ABSENT: Any = object()
+_UNLISTED = "described", "mapped", "resorted", "selection", "why_empty"
+"""These are for the rest of ELFS, and are not promised."""
 
 
 class QueryWindow:
@@ -60,7 +60,8 @@ class QueryWindow:
             )
         self.file = file
         """The file that it reads."""
-        self._allowed: dict[str, Pairs] = {}
+        self._conditions = Conditions()
+        self._reduction: Any = None
         self._sorts: dict[str, tuple[float | None, bool]] = {}
         self._columns: tuple[str, ...] | None = None
         self._strides: dict[str, int] = {}
@@ -71,7 +72,7 @@ class QueryWindow:
         self._depth = file.cache_policy.prefetch
         self._reuse = False
         self._resources: Resources | None = None
-        self._run: Run | MixedRun | Stats | None = None
+        self._run: Run | ReducedRun | MixedRun | Stats | None = None
         self._cursor: Cursor | None = None
         self._is_lost = False
 
@@ -86,20 +87,40 @@ class QueryWindow:
 
         None is an open end. Repeats on one key are a union, and different keys intersect.
         """
-        found = self.file.key(key)
-        if not isinstance(closed, str) or closed not in _CLOSED_ENDS:
-            raise ArgumentError(f"closed must be one of {list(_CLOSED_ENDS)}, not {closed!r}")
-        pairs = found.among(lo) if hi is _ABSENT else found.between(lo, hi, _CLOSED_ENDS[closed])
-        self._allowed.setdefault(found.name, []).extend(pairs)
+        self._conditions.add(
+            self.file.key(key), (lo,) if hi is _ABSENT else (lo, hi), closed, False
+        )
+        return self.rewind()
+
+    def exclude(
+        self,
+        key: str,
+        lo: Any,
+        hi: Any = _ABSENT,
+        closed: Literal["both", "left", "right", "neither"] = "both",
+    ) -> Self:
+        """Leave out just what `set` would keep. So NaN and nulls stay."""
+        self._conditions.add(self.file.key(key), (lo,) if hi is _ABSENT else (lo, hi), closed, True)
         return self.rewind()
 
     def clear(self, key: str | None = None) -> Self:
-        """Undo `set` for one key, or for all."""
-        if key is None:
-            self._allowed.clear()
-        else:
-            self._allowed.pop(self.file.key(key).name, None)
+        """Undo `set` and `exclude` for one key, or for all."""
+        name = None if key is None else self.file.key(key).name
+        self._conditions = self._conditions.only(
+            one for one in self._conditions if name not in (None, one[0])
+        )
         return self.rewind()
+
+    def average(self, time: Any = None, channels: int | str | None = None) -> Self:
+        """Average visibilities by weight, over a time such as "30s" and over so many channels.
+
+        `time` may also be seconds or "scan", and `channels` "all". Given neither, stop averaging.
+        """
+        return self._reduce("average", time, channels)
+
+    def stokes(self, *parameters: str) -> Self:
+        """Give some of I, Q, U and V in place of the correlations; or, given none, those again."""
+        return self._reduce("stokes", *parameters)
 
     def sort_by(self, key: str, priority: float | None = None, order: Order = ASCENDING) -> Self:
         """Add a sort key, or restate one. NaN sorts last in either direction.
@@ -223,8 +244,27 @@ class QueryWindow:
 
     def __iter__(self) -> Iterator[Array]:
         """All the records from the start, in batches, within the file's memory budget."""
-        run = self._run = self._prepare_any_shapes()
+        run = self._run = self._any_shapes(self._selection())
         return _stream(run, self._depth)
+
+    def statistics(self, quantity: str, by: str | Sequence[str] = ()) -> Any:
+        """The count, flagged, mean, deviation, least and greatest of a field, or of such as "amp".
+
+        The result is one record; or with `by`, a structured array with a row for each group.
+        """
+        from queries.statistics import statistics
+
+        by = [by] if isinstance(by, str) else list(by or ())
+        table = statistics(
+            self.file.internals.measures(self._selection()), self.mapped, quantity, by
+        )
+        return table if by else table[0]
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` of a box, or of visibilities by time, baseline, frequency, pol."""
+        if not isinstance(access := self.file.internals, Labelled):
+            raise ArgumentError(f"a {self.file.type_name} has no axes to label; use to_pandas()")
+        return access.to_dataset(self)
 
     def to_arrow(self) -> Any:
         """All the records, as a `pyarrow.Table`."""
@@ -293,12 +333,16 @@ class QueryWindow:
 
     def explain(self) -> Explanation:
         """What reading the window would take, found without reading any data."""
-        return self._prepare_any_shapes().explain()
+        return self._any_shapes(self._selection()).explain()
 
     def selection(self, allow_step: bool = False) -> Selection:
         """The window's conditions, for the code that changes, exports or plots its records."""
         if (self._step > 1 or self._limit is not None) and not allow_step:
             raise ArgumentError("a window with a step or a limit cannot be used to change records")
+        if self._reduction and not allow_step:
+            raise ArgumentError(
+                f"a window that is {self._reduction} cannot be used to change records"
+            )
         return self._frozen(self._columns, ())
 
     def resorted(self, fields: Sequence[str], resources: Resources) -> Iterator[Array]:
@@ -312,18 +356,36 @@ class QueryWindow:
 
         return sorted_afresh(twin, list(map(SortKey, fields)), resources)
 
+    def mapped(
+        self, fields: Sequence[str], function: Callable[[Array], Result]
+    ) -> Iterator[Result]:
+        """A function's result for each batch with these fields, on threads and in any order."""
+        is_thinned = self._step > 1 or self._limit is not None
+        selection = self._frozen(tuple(dict.fromkeys(fields)), self._order() if is_thinned else ())
+        self._run = run = self._any_shapes(selection)
+        return run.mapped(function)
+
+    def described(self) -> list[str]:
+        """What it selects and makes of that, in the user's words."""
+        steps = [f"every {n} in {dim}" for dim, n in self._strides.items() if n > 1]
+        steps += [f"every {self._step}"] * (self._step > 1)
+        steps += [f"first {self._limit}"] * (self._limit is not None)
+        return [*self._conditions.as_given(), *map(str, filter(None, [self._reduction])), *steps]
+
+    def why_empty(self) -> str | None:
+        """If its conditions leave no record: which of them, and what the file has."""
+        from queries.emptiness import explain_emptiness
+
+        def frozen(conditions: Conditions) -> Selection:
+            return self._frozen((), (), conditions)._replace(reduction=None)
+
+        return explain_emptiness(self.file, self._conditions, frozen)
+
     def __dir__(self) -> list[str]:
-        """These two are for the rest of ELFS, and are not promised."""
-        return [name for name in super().__dir__() if name not in ("resorted", "selection")]
+        return [name for name in super().__dir__() if name not in _UNLISTED]
 
     def __repr__(self) -> str:
-        def span(low: Any, high: Any) -> str:
-            return repr(low) if low == high else f"{low!r}..{high!r}"
-
-        parts = [
-            f"{key}={','.join(span(*pair) for pair in pairs[:4])}{',...' * (len(pairs) > 4)}"
-            for key, pairs in self._allowed.items()
-        ]
+        parts = self._conditions.exactly() + [str(self._reduction)] * bool(self._reduction)
         parts += [f"by {key.field}{' descending' * key.descending}" for key in self._order()]
         parts += [f"columns {', '.join(self._columns)}"] if self._columns else []
         parts += [f"every {self._step}"] if self._step > 1 else []
@@ -334,14 +396,34 @@ class QueryWindow:
     def __copy__(self) -> Self:
         twin = type(self).__new__(type(self))
         own = {name: copy(one) if type(one) is dict else one for name, one in vars(self).items()}
-        allowed = {key: list(pairs) for key, pairs in self._allowed.items()}
-        twin.__dict__ = own | {"_allowed": allowed, "_run": None}
+        twin.__dict__ = own | {"_conditions": self._conditions.only(self._conditions), "_run": None}
         return twin.rewind()
 
-    def _frozen(self, columns: tuple[str, ...] | None, order: tuple[SortKey, ...]) -> Selection:
-        conditions = {key: Intervals.union(pairs) for key, pairs in self._allowed.items()}
+    def _reduce(self, setter: str, *given: Any) -> Self:
+        if not isinstance(access := self.file.internals, Reduces):
+            raise ArgumentError(
+                f"a {self.file.type_name} holds no visibilities, so it has no {setter}"
+            )
+        self._reduction = access.revised(self._reduction, setter, *given)
+        return self.rewind()
+
+    def _frozen(
+        self,
+        columns: tuple[str, ...] | None,
+        order: tuple[SortKey, ...],
+        conditions: Conditions | None = None,
+    ) -> Selection:
+        own = self._conditions if conditions is None else conditions
         thinning = dict(self._strides), self._precision, self._resolution
-        return self.file.internals.prepared(Selection(conditions, columns, order, *thinning))
+        selection = Selection(
+            own.intervals(False),
+            columns,
+            order,
+            *thinning,
+            excluded=own.intervals(True),
+            reduction=self._reduction,
+        )
+        return self.file.internals.prepared(selection)
 
     def _selection(self) -> Selection:
         return self._frozen(self._columns, self._order())
@@ -359,18 +441,22 @@ class QueryWindow:
             )
         return self._selection()
 
-    def _run_of(self, selection: Selection) -> Run:
-        return Run(self.file, selection, **self._manner())
+    def _run_of(self, selection: Selection) -> "Run | ReducedRun":
+        if not selection.reduction:
+            return Run(self.file, selection, **self._manner())
+        from queries.reduced_run import run_of
+
+        return run_of(self.file, selection, **self._manner())
 
     def _manner(self) -> dict[str, Any]:
         thinning = {"step": self._step, "limit": self._limit}
         return {**thinning, "reuse": self._reuse, "resources": self._resources}
 
-    def _prepare(self) -> Run:
+    def _prepare(self) -> "Run | ReducedRun":
         return self._run_of(self._selection())
 
-    def _prepare_any_shapes(self) -> "Run | MixedRun":
-        selections = self.file.internals.uniform(self._selection())
+    def _any_shapes(self, selection: Selection) -> "Run | ReducedRun | MixedRun":
+        selections = self.file.internals.uniform(selection)
         if len(selections) == 1:
             return self._run_of(selections[0])
         from queries.mixed import MixedRun
@@ -413,7 +499,7 @@ def _count_or_none(count: int | None) -> int | None:
     return None if count is None else whole_number(count, "npartitions")
 
 
-def _stream(run: "Run | MixedRun", depth: int) -> Generator[Array, None, None]:
+def _stream(run: "Run | ReducedRun | MixedRun", depth: int) -> Generator[Array, None, None]:
     """Holds no reference to the window, so dropping the window stops any prefetch at once."""
     batches = run.batches()
     if depth:

@@ -16,7 +16,10 @@ SPEED_OF_LIGHT = 299_792_458.0
 
 
 def dirty_image(window: elfs.QueryWindow, pixel: float, size: int = 256) -> Array:
-    """With natural weights, in the visibilities' unit. `pixel` is in radians; rows go north."""
+    """With natural weights, in the visibilities' unit. `pixel` is in radians.
+
+    Rows go north, and columns east.
+    """
     cells_per_metre = window.frequencies / SPEED_OF_LIGHT * pixel * size
     grid, total = np.zeros((size, size), complex), 0.0
     for batch in window.columns("u", "v", "vis", "weight").prefetch(2):
@@ -43,4 +46,4 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         from matplotlib.image import imsave
 
-        imsave(sys.argv[1], image, origin="lower")
+        imsave(sys.argv[1], image[:, ::-1], origin="lower")  # East is to the left.

@@ -17,9 +17,21 @@ from elfs.cli import make_parser
 ROOT = Path(__file__).parent.parent
 RELEASED_PINS = (ROOT / "tests" / "released" / "interface.txt").read_text().splitlines()
 ADDED = (ROOT / "tests" / "added_interface.txt").read_text().splitlines()
-"""The signatures that have gained parameters since, and new flags."""
+"""New names and flags, and the signatures that have gained parameters since."""
 _WIDENED = {pin.partition("(")[0]: pin for pin in ADDED}
-PINS = [_WIDENED.get(pin.partition("(")[0], pin) for pin in RELEASED_PINS]
+RELEASED_TODAY = [_WIDENED.get(pin.partition("(")[0], pin) for pin in RELEASED_PINS]
+
+
+def _with_new_names(pins):
+    """Each follows the last of its class, or the last function."""
+    for new in (pin for pin in ADDED if pin.startswith("elfs") and pin not in RELEASED_TODAY):
+        home = new.partition("(")[0].rpartition(".")[0]
+        start = "elfs.plot(" if home == "elfs" else f"{home}."
+        pins.insert(1 + max(at for at, pin in enumerate(pins) if pin.startswith(start)), new)
+    return pins
+
+
+PINS = _with_new_names(list(RELEASED_TODAY))
 MODULES = ("elfs", "elfs.extend", "elfs.testing")
 _ALIASES = {
     "Array": "A NumPy array.",

@@ -113,7 +113,7 @@ def test_public_names_and_signatures_are_as_released():
 
 
 def test_a_signature_only_gains_optional_keywords():
-    for released, pin in zip(reference.RELEASED_PINS, reference.PINS, strict=True):
+    for released, pin in zip(reference.RELEASED_PINS, reference.RELEASED_TODAY, strict=True):
         old, new = (re.split(r"\(|, |\)$", one) for one in (released, pin))
         assert [part for part in new if part in old] == old
         assert all(

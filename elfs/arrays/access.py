@@ -10,14 +10,16 @@ from elfs.arrays.assignments import fitted
 from elfs.arrays.boxes.indexing import Index
 from elfs.arrays.boxes.tiles import split_box, tiles_from
 from elfs.arrays.coordinates import StoredCoordinates, coordinate_types
+from elfs.arrays.keys import BY_COORDINATE
 from elfs.arrays.reading import BoxReader
-from elfs.base.capabilities import Boxes, Coordinates
+from elfs.base.capabilities import Boxes, Coordinates, Labelled
 from elfs.base.scan import Scan
 from elfs.errors import ArgumentError
 from elfs.selecting.keys import Names
 from elfs.selecting.runs import Extent, Indices, listed, part_of
 from elfs.selecting.selection import Selection
 from elfs.storage.pages import Tally
+from elfs.support.extras import require
 from elfs.support.forks import cached_property
 from elfs.support.ndarrays import Array
 
@@ -27,26 +29,48 @@ if TYPE_CHECKING:  # Indexing needs no scan.
 _BYTES_FOR_AN_INDEX = 128
 
 
-class ArrayAccess(BoxReader, Boxes, Coordinates):
+class ArrayAccess(BoxReader, Boxes, Coordinates, Labelled):
     """A selection is refined once, as it is `prepared`. All else takes the result."""
 
     def prepared(self, selection: Selection) -> Selection:
-        selection = self._file.refine(selection)
-        if selection.tests:
-            name = self._file.type_name
-            raise ArgumentError(f"{name}.refine gave a test, which only records can take")
-        for key in selection.conditions:
-            if key not in self.dims and key not in self.variables:
-                raise self._unrefined(key)
+        refine = self._file.refine
+        selection = refine(self.with_exclusions(selection, refine))
+        for one in (selection, *selection.exclusions):
+            if one.tests:
+                name = self._file.type_name
+                raise ArgumentError(f"{name}.refine gave a test, which only records can take")
+            for key in one.conditions:
+                if key not in self.dims and key not in self.variables:
+                    raise self._unrefined(key)
+        return self._with_complements(selection)
+
+    def _with_complements(self, selection: Selection) -> Selection:
+        """Integers have no NaN to keep, so a condition, which can prune, does as well."""
+        exclusions, selection = selection.exclusions, selection._replace(exclusions=())
+        for unwanted in exclusions:
+            names = list(unwanted.conditions)
+            if len(names) == 1 and (dtype := self.record_dtype[names[0]]).kind in "biu":
+                others = unwanted.conditions[names[0]].complement(dtype)
+                selection = selection.narrowed(names[0], others)
+            else:
+                selection = selection.excluding(unwanted)
         return selection
 
     def scan(self, selection: Selection, reuse: bool) -> Scan:
-        from elfs.arrays.scan import Request, TileScan
-
         with self.gate.lock:
             self.gate.settle()
-            request = Request(self, selection, reuse)
-            return TileScan(request, self.tiles(request))
+            if not selection.exclusions:
+                return self.matching(selection, reuse)
+            from elfs.arrays.excluding import less_exclusions
+
+            return less_exclusions(self, selection, partial(self.matching, reuse=reuse))
+
+    def matching(self, selection: Selection, reuse: bool) -> Scan:
+        """With the lock held: the scan of a selection that has no exclusions."""
+        from elfs.arrays.scan import Request, TileScan
+
+        request = Request(self, selection, reuse)
+        return TileScan(request, self.tiles(request))
 
     def tiles(self, request: "Request") -> "Tiles":
         """The tiles that a scan goes through. A type may know a better way to read them."""
@@ -58,7 +82,7 @@ class ArrayAccess(BoxReader, Boxes, Coordinates):
         """Not if it is sorted, has conditions on values, or asks for indices."""
         is_filtered = not self.variables.keys().isdisjoint(selection.conditions)
         has_indices = not set(self.dims).isdisjoint(selection.columns or ())
-        return not (selection.order or is_filtered or has_indices)
+        return not (selection.order or is_filtered or selection.exclusions or has_indices)
 
     def cut_box(self, selection: Selection, count: int) -> list[list[Indices]]:
         return split_box(self.box_of(selection), self.unit_shape, count)
@@ -84,6 +108,22 @@ class ArrayAccess(BoxReader, Boxes, Coordinates):
         dim = spectral[0] if name == "frequency" and spectral else name
         dim = Names({one: one for one in self.stored_coords}, "dimension with coordinates")[dim]
         return self.stored_coords[dim].take(self.box_of(selection)[self.dims.index(dim)])
+
+    def to_dataset(self, window: Any) -> Any:
+        xarray, selection = require("xarray", "xarray"), window.selection(allow_step=True)
+        names, values, units = self.variables_of(selection), window.read_array(), self._file.units
+
+        def about(key: str) -> dict[str, str]:
+            return {"units": units[key]} if key in units else {}
+
+        coords = {
+            dim: (dim, self.stored_coords[dim].take(kept), about(dim + BY_COORDINATE))
+            if dim in self.stored_coords
+            else np.asarray(kept)
+            for dim, kept in zip(self.dims, self.box_of(selection), strict=True)
+        }
+        variables = {n: (self.dims, values[n] if names[1:] else values, about(n)) for n in names}
+        return xarray.Dataset(variables, coords)
 
     def get(self, names: Sequence[str], key: Any) -> Any:
         """Index some of the variables."""

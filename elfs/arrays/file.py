@@ -12,7 +12,7 @@ from elfs.arrays.access import ArrayAccess
 from elfs.arrays.assignments import by_variable, continuation
 from elfs.arrays.boxes.indexing import Box
 from elfs.arrays.coordinates import coordinate_types, table_of
-from elfs.arrays.keys import BY_COORDINATE, CoordinateKey, IndexKey, MeasuredKey
+from elfs.arrays.keys import BY_COORDINATE, CoordinateKey, IndexKey, PixelKey
 from elfs.arrays.sources import LONE_VARIABLE, ArraySource, Unwritten, numeric_type
 from elfs.arrays.variable import Variable, assign
 from elfs.base.file import File
@@ -23,6 +23,7 @@ from elfs.selecting.domains import is_ordered
 from elfs.selecting.keys import Key, Names
 from elfs.selecting.runs import indices_in
 from elfs.selecting.selection import Selection
+from elfs.selecting.units import MeasuredKey
 from elfs.storage.container import Container
 from elfs.storage.pages import Tally
 from elfs.support.casting import cast
@@ -235,14 +236,14 @@ class ArrayFile(File):
             self._write_appended(variable, at, part)
 
     def define_keys(self) -> dict[str, Key]:
-        keys = [Key(dim, np.dtype(np.int64)) for dim in self.dims]
+        keys: list[Key] = list(map(PixelKey, self.dims, self.shape))
         for name, dtype in self.variables.items():
             if is_ordered(dtype):
-                keys.append(MeasuredKey(name, dtype, self.units.get(name)))
+                keys.append(MeasuredKey(name, dtype, self.units.get))
         for dim, dtype in self._coordinate_types.items():
             name = dim + BY_COORDINATE
             keys.append(IndexKey(dim, self.internals.dimensions[dim]))
-            keys.append(CoordinateKey(name, dtype, self.units.get(name)))
+            keys.append(CoordinateKey(name, dtype, self.units.get))
         return {key.name: key for key in keys}
 
     def refine(self, selection: Selection) -> Selection:

@@ -1,15 +1,37 @@
 """The keys of a dimension: by index, and by coordinate value."""
 
-import re
 from typing import Any
 
 import numpy as np
 
 from elfs.errors import ArgumentError
 from elfs.selecting.keys import Key, Pairs
-from elfs.support.ndarrays import DType
+from elfs.selecting.units import MeasuredKey
 
 BY_COORDINATE = ".coord"
+
+
+_SKY = "ra", "dec", "glon", "glat", "elon", "elat", "lon", "lat"
+
+
+class PixelKey(Key):
+    """The index of a dimension without coordinates, which takes any number."""
+
+    def __init__(self, name: str, length: int) -> None:
+        super().__init__(name, np.dtype(np.int64))
+        self._length = length
+
+    def doubt(self, *given: Any) -> str | None:
+        is_sky = self.name.lower() in _SKY
+        for value in given if len(given) > 1 or self.is_single(given[0]) else ():
+            is_float = isinstance(value, float | np.floating) and np.isfinite(value)
+            is_outside = isinstance(value, int) and not 0 <= value <= self._length
+            if (is_float and (is_sky or value % 1)) or (is_sky and is_outside):
+                return (
+                    f"{self.name!r} takes pixel indices from 0 to {self._length - 1}, so {value} "
+                    f"is taken for one, and not for {'degrees' if is_sky else 'a coordinate'}"
+                )
+        return super().doubt(*given)
 
 
 class IndexKey(Key):
@@ -34,23 +56,6 @@ class IndexKey(Key):
             f"{self.name!r} takes indices from 0 to {self._length - 1}, not {value!r}; "
             f"for coordinate values, set {self.name + BY_COORDINATE!r}"
         )
-
-
-class MeasuredKey(Key):
-    """Takes an astropy Quantity too, if the values have a unit."""
-
-    def __init__(self, name: str, dtype: DType, unit: str | None) -> None:
-        super().__init__(name, dtype)
-        # The CF conventions add a direction, as in degrees_north.
-        self._unit = "deg" if unit and re.fullmatch("degrees?_?(north|east|N|E|)", unit) else unit
-
-    def bound(self, value: Any) -> Any:
-        if not hasattr(value, "to_value") or not self._unit:
-            return value
-        try:
-            return value.to_value(self._unit)
-        except ValueError as error:
-            raise ArgumentError(f"{value} cannot be given in {self._unit!r}") from error
 
 
 class CoordinateKey(MeasuredKey):

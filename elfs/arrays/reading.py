@@ -165,18 +165,30 @@ class BoxReader(Access):
     ) -> Array:
         """As `read_variables`, but masked where any of the conditions on values fails."""
         values = self.read_variables(names, extent, selection, tally, reuse)
-        judged = [name for name in self.variables if name in selection.conditions]
-        if not judged:
+        if self.variables.keys().isdisjoint(selection.conditions) and not selection.exclusions:
             return values
-        fails = np.zeros(values.shape, bool)
-        for name in judged:
-            allowed = selection.conditions[name]
-            for tile in self._tiles(extent, self.variables[name].itemsize + 2):
-                if name in names and selection.precision is None:
-                    found = allowed.contains((values[name] if names[1:] else values)[tile])
-                else:
-                    found = self.match_tile(name, part_of(extent, tile), allowed, tally, reuse)
-                fails[tile] |= ~found
+        at_hand = (
+            {} if selection.precision else {n: values[n] if names[1:] else values for n in names}
+        )
+
+        def failing(conditions: Mapping[str, Intervals]) -> Array:
+            fails = np.zeros(values.shape, bool)
+            for name, allowed in conditions.items():
+                if name in self.dims:
+                    at = self.dims.index(name)
+                    np.moveaxis(fails, at, 0)[~allowed.contains(np.asarray(extent[at]))] = True
+                    continue
+                for tile in self._tiles(extent, self.variables[name].itemsize + 2):
+                    if name in at_hand:
+                        found = allowed.contains(at_hand[name][tile])
+                    else:
+                        found = self.match_tile(name, part_of(extent, tile), allowed, tally, reuse)
+                    fails[tile] |= ~found
+            return fails
+
+        fails = failing(selection.without(*self.dims).conditions)
+        for unwanted in selection.exclusions:
+            fails |= ~failing(unwanted.conditions)
         return np.ma.MaskedArray(values, fails)
 
     def _tiles(self, extent: Extent, width: int) -> Iterator[tuple[slice, ...]]:

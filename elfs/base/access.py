@@ -13,17 +13,23 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
+from elfs.base.measures import Measures
 from elfs.base.scan import Scan, changed_meanwhile
 from elfs.errors import ArgumentError
 from elfs.selecting.domains import is_ordered
 from elfs.selecting.keys import Names
-from elfs.selecting.selection import Selection
+from elfs.selecting.selection import EVERYTHING, Selection
 from elfs.storage.cache import PageCache
 from elfs.storage.container import Container
 from elfs.storage.pages import Tally
 from elfs.support.forks import cached_property
-from elfs.support.ndarrays import DType, names_of
+from elfs.support.ndarrays import Array, DType, names_of
 from elfs.support.resources import Resources
+
+Shown = Callable[[Array], tuple[str, list[str]]]
+"""Gives the title and the cells of a column."""
 
 
 class Gate(NamedTuple):
@@ -52,6 +58,12 @@ class Host(Protocol):
 
     @property
     def aliases(self) -> Mapping[str, str]: ...
+
+    @property
+    def units(self) -> Mapping[str, str]: ...
+
+    @property
+    def nulls(self) -> Mapping[str, int]: ...
 
     def check_open(self) -> None: ...
 
@@ -87,6 +99,34 @@ class Access(ABC):
     def prepared(self, selection: Selection) -> Selection:
         """A window's selection, as all that reads through the window is to see it."""
         return selection
+
+    def with_exclusions(
+        self, selection: Selection, refine: Callable[[Selection], Selection]
+    ) -> Selection:
+        """A selection in which each excluded key is restated as `refine` would a condition."""
+        excluded, selection = selection.excluded or {}, selection._replace(excluded=None)
+        for key, values in excluded.items():
+            alone = EVERYTHING._replace(conditions={key: values}, sections=selection.sections)
+            unwanted = alone if key in self.dimensions else refine(alone)
+            trimmed = [name for name in unwanted.conditions if name in self.dimensions]
+            if trimmed and len(unwanted.conditions) == 1 and not unwanted.tests:
+                others = unwanted.conditions[trimmed[0]].complement(np.dtype(np.int64))
+                selection = selection.narrowed(trimmed[0], others)
+            else:
+                selection = selection.excluding(unwanted)
+        return selection
+
+    def measures(self, selection: Selection) -> Measures:
+        """What statistics and plots can take from the records of a prepared selection."""
+        return Measures(self.record_dtype, self.fields, self._file.units, self._file.nulls)
+
+    def for_people(self) -> Mapping[str, Shown | None]:
+        """The fields that a table should show first, and how if not as they are."""
+        return {}
+
+    def holdings(self, key: str) -> str | None:
+        """What the file has of a key, in its user's words, if the type knows a way to say it."""
+        return None
 
     def uniform(self, selection: Selection) -> list[Selection]:
         """A selection in parts that `scan` takes, each of whose records come out in one shape."""

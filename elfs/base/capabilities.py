@@ -54,3 +54,11 @@ class Joins(ABC):
     @abstractmethod
     def joined_conditions(self, selection: Selection) -> list[str]:
         """The variables whose conditions are best answered apart, for `Selection.among`."""
+
+
+class Labelled(ABC):
+    """A window's records can be laid out on named axes."""
+
+    @abstractmethod
+    def to_dataset(self, window: Any) -> Any:
+        """An `xarray.Dataset`."""

@@ -1,6 +1,6 @@
 """The registry of formats that data is converted from and exported to."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any, BinaryIO, ClassVar, Protocol, Self
 
@@ -33,6 +33,12 @@ class Window(Protocol):
     def count_points(self) -> int: ...
 
     def resorted(self, fields: Sequence[str], resources: Resources) -> Iterator[Array]: ...
+
+    def mapped(self, fields: Sequence[str], function: Callable[[Array], Any]) -> Iterator[Any]: ...
+
+    def described(self) -> list[str]: ...
+
+    def why_empty(self) -> str | None: ...
 
     def selection(self, allow_step: bool = False) -> Selection: ...
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import elfs
 from elfs.cli.terminal import say
+from elfs.errors import ArgumentError
 from elfs.selecting.conditions import parse_condition
 from elfs.support.quoting import split_names
 
@@ -57,8 +58,8 @@ def reading(options: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name in _READING if (value := getattr(options, name)) is not None}
 
 
-def add_window(parser: argparse.ArgumentParser) -> None:
-    """Add the options that describe a window."""
+def add_conditions(parser: argparse.ArgumentParser) -> None:
+    """Add --set and --not."""
     parser.add_argument(
         "--set",
         action="append",
@@ -67,6 +68,43 @@ def add_window(parser: argparse.ArgumentParser) -> None:
         help="a value, a range LOW:HIGH or LOW..HIGH (either end may be left out), or several "
         "with commas; repeats on one key are a union",
     )
+    parser.add_argument(
+        "--not",
+        action="append",
+        default=[],
+        dest="excluded",
+        metavar="KEY=VALUES",
+        help="leave out what --set would keep",
+    )
+
+
+def selected(file: "elfs.File", options: argparse.Namespace) -> "elfs.QueryWindow":
+    """The window that `add_conditions`' options describe."""
+    chosen = elfs.QueryWindow(file)
+    for conditions, setter in (options.set, chosen.set), (options.excluded, chosen.exclude):
+        for condition in conditions:
+            for arguments in parse_condition(file.key, condition):
+                setter(*arguments)
+    return chosen
+
+
+def say_if_empty(window: "elfs.QueryWindow") -> None:
+    """Say why a window has no records, if it has none."""
+    if reason := window.why_empty():
+        say(f"no records: {reason}")
+
+
+def add_window(parser: argparse.ArgumentParser) -> None:
+    """Add the options that describe a window."""
+    add_conditions(parser)
+    parser.add_argument(
+        "--average",
+        action="append",
+        default=[],
+        metavar="time=T,channels=N",
+        help="of visibilities, such as time=30s, time=scan, channels=4 or channels=all",
+    )
+    parser.add_argument("--stokes", metavar="IQUV", help="of visibilities: form some of these")
     add_names(parser, "--sort-by", "sort keys, most significant first; add :desc to reverse one")
     add_names(parser, "--columns", "the fields to return (default: all)")
     parser.add_argument(
@@ -91,10 +129,11 @@ def add_window(parser: argparse.ArgumentParser) -> None:
 
 def window(file: "elfs.File", options: argparse.Namespace) -> "elfs.QueryWindow":
     """The window that `add_window`'s options describe."""
-    chosen = elfs.QueryWindow(file).columns(*options.columns or [])
-    for condition in options.set:
-        for arguments in parse_condition(file.key, condition):
-            chosen.set(*arguments)
+    chosen = selected(file, options).columns(*options.columns or [])
+    if options.average:
+        chosen.average(**_averaging(options.average))
+    if options.stokes:
+        chosen.stokes(options.stokes)
     for key in options.sort_by or []:
         name, _, order = key.rpartition(":")
         if order.lower() in ("asc", "desc") and name:
@@ -109,3 +148,13 @@ def window(file: "elfs.File", options: argparse.Namespace) -> "elfs.QueryWindow"
     if chosen.precision(options.precision).resolution(options.resolution).error_bound:
         say(f"values are within a relative error of {chosen.error_bound:.3g}")
     return chosen.limit(options.limit)
+
+
+def _averaging(given: list[str]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for item in ",".join(given).split(","):
+        name, _, value = (part.strip() for part in item.partition("="))
+        if name not in ("time", "channels") or not value:
+            raise ArgumentError(f"--average takes such as time=30s or channels=4, not {item!r}")
+        found[name] = int(value) if value.isdecimal() else value
+    return found

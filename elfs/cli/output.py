@@ -2,13 +2,20 @@
 
 import json
 import math
+import shutil
+import sys
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from elfs.cli.terminal import print_table
+from elfs.base.access import Shown
+from elfs.errors import ArgumentError
 from elfs.support.ndarrays import Array, names_of
+from elfs.support.quoting import printable, table_lines
+
+_USUAL_WIDTH = 80
 
 
 def print_json(value: Any) -> None:
@@ -45,11 +52,70 @@ def _or_none(value: Any, null: int | None) -> Any:
     return value if null is None else np.where(value == null, np.array(None), value)[()]
 
 
-def print_records(names: Sequence[str], records: Iterable[Any], nulls: Mapping[str, int]) -> None:
-    """Print a table, in which a long array shows only its first element."""
-    print_table(
-        [names, *([_cell(_or_none(record[n], nulls.get(n))) for n in names] for record in records)]
+def print_figures(table: Array, form: str) -> None:
+    """Print a small table of names and numbers as "table" or "json"."""
+    names = names_of(table.dtype)
+    if form == "json":
+        print_json_lines([table], {})
+    elif form == "table":
+        rows = [names, *(list(map(_figure, row)) for row in table.tolist())]
+        is_text = [at for at, name in enumerate(names) if table.dtype[name].kind in "SU"]
+        print(*table_lines(rows, is_text), sep="\n")
+    else:
+        raise ArgumentError(f"statistics are printed as a table or as JSON, not as {form}")
+
+
+def _figure(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:.6g}" if abs(value) < 1e6 else f"{value:.12g}"
+    return (
+        f"{value:,}"
+        if type(value) is int
+        else _text(value)
+        if isinstance(value, bytes)
+        else str(value)
     )
+
+
+def print_records(
+    names: Sequence[str],
+    records: Sequence[Any],
+    nulls: Mapping[str, int],
+    special: Mapping[str, Shown | None],
+    *,
+    keeps_all: bool,
+) -> list[str]:
+    """Print a table that fits the terminal, and return the names that it has no room for.
+
+    With `keeps_all`, further tables follow for those. A long array shows only its first element.
+    """
+    if not keeps_all:
+        names = [name for name in dict.fromkeys([*special, *names]) if name in names]
+    columns = {name: _column(name, records, nulls.get(name), special) for name in names}
+    room = shutil.get_terminal_size((_USUAL_WIDTH if special else sys.maxsize, 0)).columns
+    while columns:
+        ends = accumulate(max(len(printable(cell)) for cell in one) + 2 for one in columns.values())
+        count = max(1, sum(end - 2 <= room for end in ends))
+        for line in table_lines(list(zip(*map(columns.pop, list(columns)[:count]), strict=True))):
+            print(line if len(line) <= room else f"{line[: room - 3]}...")
+        if not keeps_all or not columns:
+            break
+        print()
+    return list(columns)
+
+
+def _column(
+    name: str, records: Sequence[Any], null: int | None, special: Mapping[str, Shown | None]
+) -> list[str]:
+    """Its title, and its cells."""
+    values = [record[name] for record in records]
+    if show := special.get(name):
+        title, cells = show(np.array(values))
+        return [title, *cells]
+    if special and values and all(np.ndim(one) and one.size for one in values):
+        name += f"[{','.join('0' * values[0].ndim)}]" * any(one.size > 1 for one in values)
+        values = [one.flat[0] for one in values]  # The title says so, which takes less room.
+    return [name, *(_cell(_or_none(one, null)) for one in values)]
 
 
 def _cell(value: Any) -> str:

@@ -22,9 +22,10 @@ from elfs.errors import ArgumentError, ELFSError, ExistingFileError
 _COMMANDS = {
     "demo": "simulate an observation, convert it and time a few queries",
     "convert": "convert visibilities, tables or arrays to an ELFS file",
-    "info": "describe a file and its layout",
-    "query": "print, count or save the records in a window",
-    "export": "write a window as a Measurement Set, UVFITS, UVH5, FITS, Parquet, CSV or npy",
+    "info": "list an observation or describe any data, converted or not",
+    "query": "print, count or save the records in a window, or their statistics",
+    "export": "write a window as a Measurement Set, UVFITS, UVH5, FITS, Parquet, CSV, npy or PLOP",
+    "flag": "flag or unflag visibilities, keep versions of the flags, or sum them up",
     "plot": "draw a window, or the layout of a file",
     "advise": "recommend a type and a layout for a source",
     "compact": "repack and repartition a file, dropping its deleted records",
@@ -101,7 +102,14 @@ def _run(options: argparse.Namespace) -> int:
     usual = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings(), _note_if_slow():
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            said: set[str] = set()
+
+            def show(message: object, *_: object, **__: object) -> None:
+                if str(message) not in said:
+                    said.add(str(message))
+                    say(f"warning: {message}")
+
+            warnings.showwarning = show
             for module in options.modules:
                 _import(module)
             options.run(options)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from elfs.support.quoting import printable as printable
+from elfs.support.quoting import table_lines
 
 
 def say(message: str) -> None:
@@ -14,14 +15,8 @@ def say(message: str) -> None:
 
 def print_table(rows: Sequence[Sequence[str]], text_columns: int = 0) -> None:
     """Print aligned columns: the first few to the left, and the rest to the right."""
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        aligned = [
-            cell.ljust(width) if at < text_columns else cell.rjust(width)
-            for at, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ]
-        print("  ".join(aligned).rstrip())
+    for line in table_lines(rows, range(text_columns)):
+        print(line)
 
 
 @contextmanager

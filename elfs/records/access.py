@@ -1,6 +1,6 @@
 """How queries, changes and tools read a record file."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from elfs.base.access import Access, Gate, Host
 from elfs.base.scan import Scan
 from elfs.errors import ArgumentError
-from elfs.records.derived import Derived, Quantity
+from elfs.records.derived import Derived
 from elfs.records.kind import Kind
 from elfs.records.layout import shape_of
 from elfs.records.placement import checked_buckets
@@ -21,15 +21,17 @@ from elfs.records.store import DELETED, RecordStore, page_spans
 from elfs.selecting.domains import comparable, domain_of
 from elfs.selecting.intervals import Intervals
 from elfs.selecting.runs import kept_along
-from elfs.selecting.selection import Plan, Selection
+from elfs.selecting.selection import EVERYTHING, Plan, Selection
 from elfs.storage.cache import CachePolicy
 from elfs.storage.pages import Tally
 from elfs.support.forks import cached_property
 from elfs.support.ndarrays import Array, DType, names_of
+from elfs.support.parallel import map_waves
 
 _NOTHING = Plan(np.empty(0, np.int64), np.empty(0, bool))
-_ONE_BUCKET = Plan(np.zeros(1, np.int64), np.ones(1, bool))
+_ONE_BUCKET = Plan(np.zeros(1, np.int64), np.zeros(1, bool))
 _MOST_PROJECTIONS_KEPT = 64
+_WORKING_BYTES = 32  # What is made of each record that the file reads for itself.
 
 
 class RecordHost(Host, Protocol):
@@ -43,9 +45,6 @@ class RecordHost(Host, Protocol):
 
     @property
     def field_dimensions(self) -> Mapping[str, tuple[str, ...]]: ...
-
-    @property
-    def nulls(self) -> Mapping[str, int]: ...
 
     def refine(self, selection: Selection) -> Selection: ...
 
@@ -118,9 +117,18 @@ class RecordAccess(Access):
     def refined(self, selection: Selection) -> Selection:
         """A selection in terms of this section's stored fields and dimensions."""
         is_alone = not self._others and not self.section.number
-        return self._file.refine(
-            selection if is_alone else selection._replace(sections=(self.section.number,))
-        )
+        selection = selection if is_alone else selection._replace(sections=(self.section.number,))
+        if selection.excluded:
+            selection = self.with_exclusions(selection, self._file.refine)
+        return self._file.refine(selection)
+
+    def stored_value(self, field: str, value: Any) -> Any:
+        """What a user gives for a field, with any names that the type knows made into numbers."""
+        return value
+
+    def chosen_elements(self, selection: Selection) -> Callable[[Array], Array] | None:
+        """Where a selection leaves only some of the kept elements: their mask, for any records."""
+        return None
 
     def on_stored_fields(self, selection: Selection) -> Selection:
         """Restate conditions on derived fields, and keep nulls out of all conditions."""
@@ -149,10 +157,6 @@ class RecordAccess(Access):
         lows, highs = values[changes[::2]], values[changes[1::2] - 1]
         return Intervals(tuple(zip(lows.tolist(), highs.tolist(), strict=True)))
 
-    def quantities(self) -> dict[str, Quantity]:
-        """What can be plotted besides the fields, by name."""
-        return {}
-
     def kept_indices(self, dimension: str, selection: Selection) -> Array:
         """The indices along a dimension that a refined selection leaves."""
         return np.asarray(kept_along(dimension, self.dimensions[dimension], selection))
@@ -180,11 +184,29 @@ class RecordAccess(Access):
         with self.gate.lock:
             self.gate.settle()
             if not self._others:
-                return self.scan_store(self.store, self.refined(selection), reuse)[0]
-            alike, *others = self._by_shape(selection, reuse)
-            if others:
-                raise self.several_shapes([list(own) for own in (alike, *others)])
-            return JoinedScan(list(alike.values())) if len(alike) > 1 else alike.popitem()[1]
+                return self.own_scan(selection, reuse)
+            alike = self.scans_of_one_shape(selection, reuse)
+            return JoinedScan(alike) if len(alike) > 1 else alike[0]
+
+    def own_scan(self, selection: Selection, reuse: bool) -> Scan:
+        """With the lock held: the scan of this section alone."""
+        return self.scan_store(self.store, self.refined(selection), reuse)[0]
+
+    def scans_of_one_shape(self, selection: Selection, reuse: bool) -> list[Scan]:
+        """With the lock held: those of the sections that a selection has records in."""
+        alike, *others = self._by_shape(selection, reuse)
+        if others:
+            raise self.several_shapes([list(own) for own in (alike, *others)])
+        return list(alike.values())
+
+    def batches(self, selection: Selection, fields: Sequence[str]) -> Iterator[Array]:
+        """Some scalar fields of a selection's records, for the file's own use."""
+        plain = selection._replace(columns=tuple(dict.fromkeys(fields)), order=(), reduction=None)
+        scan = self.scan(plain, False)
+        width = max(scan.record_bytes, scan.dtype.itemsize) + _WORKING_BYTES
+        spans = page_spans(scan.before, self.resources.batch_bytes // width)
+        read = map_waves(lambda span: scan.read(span, Tally()), spans, self.resources.threads)
+        return filter(len, read)
 
     def uniform(self, selection: Selection) -> list[Selection]:
         if not self._others:
@@ -217,11 +239,7 @@ class RecordAccess(Access):
     def _by_shape(self, selection: Selection, reuse: bool) -> list[dict[int, Scan]]:
         """The scans of the sections by number, with those together whose records come out alike."""
         numbers = selection.sections or range(len(self.sections))
-        own = (self.sections[number] for number in numbers)
-        scans = {
-            n: one.scan_store(one.store, one.refined(selection), reuse)[0]
-            for n, one in zip(numbers, own, strict=True)
-        }
+        scans = {number: self.sections[number].own_scan(selection, reuse) for number in numbers}
         found = {number: scan for number, scan in scans.items() if scan.before[-1]}
         if len({scan.dtype for scan in found.values()}) > 1:
             found = {number: scan for number, scan in found.items() if self.has_match(scan)}
@@ -234,26 +252,44 @@ class RecordAccess(Access):
         self, store: RecordStore, selection: Selection, reuse: bool = False
     ) -> tuple[RecordScan, Array]:
         """Plan a refined selection on the live or the deleted records; give its buckets too."""
-        constants = store.layout.constants
-        conditions, possible = {}, len(store) > 0
+        wanted, plan = self._filter(store, selection), _NOTHING
+        if wanted and len(store):
+            plan = self._plan(selection, wanted) if store is self.store else _ONE_BUCKET
+        room = self.gate.cache.capacity if reuse or self._file.cache_policy.keep_keys else 0
+        pages, projection = store.pages_of(plan), self._project(store, selection)
+        scan = RecordScan(store, pages, projection, wanted or Filter({}), Caching(room, reuse))
+        return scan, plan.units
+
+    def _filter(self, store: RecordStore, selection: Selection) -> Filter | None:
+        """What is left to judge by the stored fields, or None if nothing can match."""
+        conditions, possible = {}, True
         for name, allowed in selection.conditions.items():
-            if name in constants:
+            if name in store.layout.constants:
                 possible = possible and allowed.contains(store.layout.constant(name))[0]
             elif name not in self.dimensions:
                 if name not in store.layout.stored:
                     raise self._unrefined(name)
                 conditions[name] = allowed
                 possible = possible and bool(allowed.pairs)
-        plan = _NOTHING
-        if possible and store is self.store:
-            plan = (placement := self.section.placement).plan(selection)
-            checked_buckets(placement, getattr(plan, "units", None), "plan")
-        elif possible:
-            plan = _ONE_BUCKET
-        room = self.gate.cache.capacity if reuse or self._file.cache_policy.keep_keys else 0
-        pages, projection = store.pages_of(plan), self._project(store, selection)
-        wanted = Filter(conditions, selection.tests)
-        return RecordScan(store, pages, projection, wanted, Caching(room, reuse)), plan.units
+        exclusions = []
+        for unwanted in selection.exclusions:
+            if trimmed := sorted(self.dimensions.keys() & unwanted.conditions.keys()):
+                raise ArgumentError(f"a key that trims {trimmed} in that way cannot be excluded")
+            if own := self._filter(store, unwanted):
+                exclusions.append(own)
+        return Filter(conditions, selection.tests, exclusions) if possible else None
+
+    def _plan(self, selection: Selection, wanted: Filter) -> Plan:
+        """A bucket that lies inside an exclusion is dropped, and one that meets it is an edge."""
+        plan = (placement := self.section.placement).plan(selection)
+        checked_buckets(placement, getattr(plan, "units", None), "plan")
+        for conditions, tests, exceptions in wanted.exclusions:
+            met = placement.plan(EVERYTHING._replace(conditions=conditions))
+            plan = plan._replace(inside=plan.inside & ~np.isin(plan.units, met.units))
+            if not tests and not exceptions and conditions.keys() <= met.placed | met.settled:
+                inside = met.units if conditions.keys() <= met.settled else met.units[met.inside]
+                plan = plan.only(~np.isin(plan.units, inside))
+        return plan
 
     def _project(self, store: RecordStore, selection: Selection) -> Projection:
         trims = [(selection.conditions.get(d), selection.strides.get(d)) for d in self.dimensions]

@@ -15,11 +15,3 @@ class Derived(NamedTuple):
 
     source: str
     compute: Callable[[Array], Array]
-
-
-class Quantity(NamedTuple):
-    """Something to plot, computed from a batch with these fields. NaN leaves a sample out."""
-
-    label: str
-    fields: tuple[str, ...]
-    compute: Callable[[Array], Array]

@@ -73,15 +73,30 @@ class Signs(Encoding):
         for source, size, own in (as_bytes(firsts), rows, is_even), (data, self.width, ~is_even):
             ranges = kernels.merge_ranges(4 * size * starts[own], places[own], lengths[own])
             kernels.copy_ranges(source, magnitudes, ranges)
-        size = -(-self.width // 8)
-        is_set = np.maximum.reduceat(signs, starts * size) > 0
-        signs = signs if is_set.all() else signs[is_set.repeat(counts * size)]
-        return [(magnitudes, lengths), (signs, counts * size * is_set)]
+        return [(magnitudes, lengths), self.stream_of(signs.reshape(counts.sum(), -1), counts)]
 
     def decode(self, streams: Sequence[Stream], counts: Array, starts: Array, out: Array) -> None:
         (magnitudes, lengths), (signs, sign_lengths) = streams
         pages = np.stack([starts, counts, lengths, sign_lengths], axis=1).ravel()
         kernels.join_signs(magnitudes, signs, pages, self.width, self.run, out)
+
+    def bits_in(self, signs: Stream, counts: Array) -> Array:
+        """The second stream, as a row of bits for each record."""
+        data, lengths = signs
+        size = -(-self.width // 8)
+        if ((lengths != 0) & (lengths != counts * size)).any():
+            raise ValueError("a page has an impossible length")
+        bits = np.zeros((counts.sum(), size), np.uint8)
+        bits[(lengths > 0).repeat(counts)] = data.reshape(-1, size)
+        return bits
+
+    def stream_of(self, bits: Array, counts: Array) -> Stream:
+        """The inverse."""
+        signs, size = bits.ravel(), bits.shape[1]
+        is_set = np.maximum.reduceat(signs, starts_of(counts) * size) > 0
+        return signs if is_set.all() else signs[
+            is_set.repeat(counts * size)
+        ], counts * size * is_set
 
 
 ENCODINGS: dict[str, type[Encoding]] = {Signs.name: Signs}

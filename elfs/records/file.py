@@ -1,7 +1,7 @@
 """The base of file types that hold records."""
 
 import weakref
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -20,6 +20,7 @@ from elfs.records.sources.base import Source
 from elfs.selecting.domains import is_ordered
 from elfs.selecting.keys import Key
 from elfs.selecting.selection import Selection
+from elfs.selecting.units import MeasuredKey
 from elfs.storage.container import Container
 from elfs.storage.sections import add_section, count_sections, section_of
 from elfs.support.ndarrays import Array, DType, names_of
@@ -137,10 +138,17 @@ class RecordFile(File):
 
     def add_record(self, record: Any = None, /, **fields: Any) -> None:
         """Add one record: a tuple in the order of the fields, a dictionary, or keywords."""
+        self._will_edit(None)
         self._edit_all().add_one(record, fields)
 
     def add_records(self, records: Array | Iterable[Array]) -> None:
-        """Add a structured array or an iterable of them, with fields matched by name."""
+        """Add a structured array, an iterable of them or a DataFrame. Fields match by name."""
+        if hasattr(records, "iloc") and hasattr(records, "columns"):
+            from elfs.records.sources.frames import records_of_frame
+
+            records = records_of_frame(records, self.dtype, self.internals.fields, self.nulls)
+        if not getattr(records, "has_any_shape", False):  # An observation brings its description.
+            self._will_edit(None)
         self._edit_all().add(records)
 
     def update(self, window: "Window", /, **fields: Any) -> int:
@@ -149,6 +157,7 @@ class RecordFile(File):
         Each is given a value, or a function that takes a batch of the records as they were and
         returns the new values. Of trimmed arrays, only the kept elements change.
         """
+        self._will_edit([self.internals.fields[name] for name in fields])
         return self._edit_all().update(window, fields)
 
     def delete(self, window: "Window") -> int:
@@ -178,6 +187,9 @@ class RecordFile(File):
             axes = self.axes if axes is None else axes
             recipe = Recipe(axes, self.header, page_size, self.resources, progress)
             self._replace_with(partial(compacted, self.internals, recipe))
+
+    def _will_edit(self, fields: Collection[str] | None) -> None:
+        """Learn that some fields may be about to change, or with None that records may be added."""
 
     def _edit_all(self) -> "AllChanges":
         from elfs.records.changing.all_changes import AllChanges
@@ -246,7 +258,12 @@ class RecordFile(File):
     def define_keys(self) -> dict[str, Key]:
         types = {name: self.dtype[name] for name in names_of(self.dtype)}
         types |= dict.fromkeys(self.internals.dimensions, np.dtype(np.int64))
-        return {name: Key(name, dtype) for name, dtype in types.items() if is_ordered(dtype)}
+        file = weakref.proxy(self)  # Dropping the file must free its lock at once.
+        return {
+            name: MeasuredKey(name, dtype, lambda field: file.units.get(field))
+            for name, dtype in types.items()
+            if is_ordered(dtype)
+        }
 
     def refine(self, selection: Selection) -> Selection:
         """Restate conditions on keys that are neither fields nor dimensions in terms of those."""

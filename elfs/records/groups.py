@@ -6,7 +6,7 @@ from time import perf_counter
 import numpy as np
 
 from elfs.geometry import Timer
-from elfs.records.encodings import Encoding
+from elfs.records.encodings import Encoding, Stream
 from elfs.records.layout import Layout
 from elfs.storage.cache import PageCache
 from elfs.storage.container import Container
@@ -78,38 +78,42 @@ class EncodedPages(GroupPages):
     def read(
         self, pages: Array, counts: Array, starts: Array, out: Array, tally: Tally, *, keep: bool
     ) -> None:
-        streams = []
-        for number, (extents, own, lengths, all_lengths) in enumerate(self._extents(pages, counts)):
-            places = starts_of(lengths)
-            data = scratch(f"stream {number}", int(lengths.sum()), _BYTE)
-            if len(own):
-                extents.read(own, lengths, places, data, tally, keep=keep)
-            streams.append((data, all_lengths))
+        streams = [self.stream(n, pages, counts, tally, keep) for n in range(len(self._streams))]
         began = perf_counter()
         with self._container.decoding(f"a page of {self._name}"):
             self._encoding.decode(streams, counts, starts, out)
         tally.decompression_seconds += perf_counter() - began
+
+    def stream(self, number: int, pages: Array, counts: Array, tally: Tally, keep: bool) -> Stream:
+        """One stream of some pages, in this thread's scratch memory."""
+        extents, own, lengths, all_lengths = self._extents(number, pages, counts)
+        data = scratch(f"stream {number}", int(lengths.sum()), _BYTE)
+        if len(own):
+            extents.read(own, lengths, starts_of(lengths), data, tally, keep=keep)
+        return data, all_lengths
 
     def load_tables(self, pages: Array) -> object:
         return [(extents.offsets(pages), lengths.take(pages)) for extents, lengths in self._streams]
 
     def predict(self, pages: Array, counts: Array, timer: Timer) -> Tally:
         tally = Tally()
-        for extents, own, lengths, _ in self._extents(pages, counts):
+        for number in range(len(self._streams)):
+            extents, own, lengths, _ = self._extents(number, pages, counts)
             tally.add(extents.predict(own, lengths, timer))
         return tally
 
     def find_damage(self, pages: Array, counts: Array) -> Iterator[str]:
-        for extents, own, lengths, _ in self._extents(pages, counts):
+        for number in range(len(self._streams)):
+            extents, own, lengths, _ = self._extents(number, pages, counts)
             yield from extents.find_damage(own, lengths)
 
     def _extents(
-        self, pages: Array, counts: Array
-    ) -> Iterator[tuple[PageSet, Array, Array, Array]]:
-        """For each stream, the pages that have bytes in it, their lengths, and those of all."""
-        for extents, table in self._streams:
-            lengths = table.take(pages).astype(np.int64)
-            if (lengths > counts * self._width).any():
-                raise self._container.damaged(f"a page of {self._name} has an impossible length")
-            is_stored = lengths > 0
-            yield extents, pages[is_stored], lengths[is_stored], lengths
+        self, number: int, pages: Array, counts: Array
+    ) -> tuple[PageSet, Array, Array, Array]:
+        """Of one stream: the pages that have bytes in it, their lengths, and those of all."""
+        extents, table = self._streams[number]
+        lengths = table.take(pages).astype(np.int64)
+        if (lengths > counts * self._width).any():
+            raise self._container.damaged(f"a page of {self._name} has an impossible length")
+        is_stored = lengths > 0
+        return extents, pages[is_stored], lengths[is_stored], lengths

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
-from elfs.errors import ArgumentError, UnknownKeyError
+from elfs.errors import ArgumentError, UnknownKeyError, warn
 from elfs.selecting.keys import Key
+from elfs.selecting.units import number_and_unit
 
 
 def parse_condition(key_named: Callable[[str], Key], condition: str) -> list[tuple[Any, ...]]:
@@ -50,13 +51,24 @@ def _checked(key: Key, *values: Any) -> tuple[Any, ...]:
 
 def _first_reading(key: Key, item: str) -> tuple[Any, ...]:
     """Times and names hold colons too, so try the whole as a value, and then each colon."""
-    readings = [[item]] + [
-        [item[:at], item[at + 1 :]] for at, mark in enumerate(item) if mark == ":"
-    ]
+    ranges = [[item[:at], item[at + 1 :]] for at, mark in enumerate(item) if mark in ":~"]
+    readings = [item.split("..", 1)] if ".." in item else [[item], *ranges]
+    if doubt := key.doubt_of_text(item):
+        warn(doubt)
+        readings = ranges
     failures = []
-    for reading in [item.split("..", 1)] if ".." in item else readings:
+    for reading in readings:
         try:
-            return _checked(key, *(key.parse(part) if part else None for part in reading))
+            values = (key.parse(part) if part else None for part in _with_one_unit(key, reading))
+            return _checked(key, *values)
         except ArgumentError as error:
             failures.append(error)
     raise failures[-1] if len(failures) == 2 else failures[0]
+
+
+def _with_one_unit(key: Key, ends: list[str]) -> list[str]:
+    """In 1.40:1.42GHz, the unit is that of both ends."""
+    if key.dtype.kind != "f" or len(ends) < 2 or not (last := number_and_unit(ends[1])):
+        return ends
+    is_bare = number_and_unit(f"{ends[0]} unit") == (ends[0].strip(), "unit")
+    return [ends[0] + last[1] * is_bare, ends[1]]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from elfs import kernels
-from elfs.selecting.domains import comparable
+from elfs.selecting.domains import comparable, domain_of
 from elfs.support.ndarrays import Array, DType
 
 
@@ -49,6 +49,14 @@ class Intervals(NamedTuple):
             else:
                 theirs += 1
         return Intervals(tuple(common))
+
+    def complement(self, dtype: DType) -> "Intervals":
+        """All other values of a numeric type, but NaN."""
+        domain = domain_of(dtype)
+        lows = [domain.least, *(domain.nearest(high, True, True) for _, high in self.pairs)]
+        highs = [*(domain.nearest(low, False, True) for low, _ in self.pairs), domain.most]
+        gaps = zip(lows, highs, strict=True)
+        return Intervals(tuple(gap for gap in gaps if None not in gap and gap[0] <= gap[1]))
 
     def bounds(self, dtype: DType) -> Array:
         """Each low and high in turn, as the filter kernel takes them."""

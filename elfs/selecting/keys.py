@@ -74,6 +74,26 @@ class Key:
             pairs += self.point(value)
         return pairs
 
+    def doubt(self, *given: Any) -> str | None:
+        """A warning, if a value or the ends of a range were likely meant otherwise."""
+        values = given[0]
+        if len(given) > 1 or not isinstance(values, tuple) or len(values) != 2:
+            return None
+        if self.dtype.kind not in "iumM" or any(isinstance(one, str) for one in values):
+            return None
+        if self.is_single(values) or not all(map(self.is_single, values)):
+            return None
+        if Intervals.union(self.among(values)) == self.ranges([values, values[::-1]]):
+            return None
+        return (
+            f"{values!r} is taken for two values of {self.name!r}; for the range between them, "
+            f"write set({self.name!r}, {values[0]!r}, {values[1]!r}), and for two values a list"
+        )
+
+    def doubt_of_text(self, text: str) -> str | None:
+        """A warning, if a range on the command line looks like one value. It stays a range."""
+        return None
+
     def _nearest(self, value: Any, upward: bool, closed: bool) -> Any:
         plain = self.bound(value)
         try:

@@ -1,14 +1,14 @@
 """What a window asks of a file, and the file's plan for answering."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from elfs.errors import ArgumentError
 from elfs.selecting.intervals import Intervals
 from elfs.sorting.in_memory import SortKey
-from elfs.support.ndarrays import Array
+from elfs.support.ndarrays import Array, running_total
 
 
 class Selection(NamedTuple):
@@ -48,6 +48,15 @@ class Selection(NamedTuple):
     sections: tuple[int, ...] | None = None
     """Where records differ in shape, the parts of the file to look in, or None for all."""
 
+    excluded: Mapping[str, Intervals] | None = None
+    """The values that are left out, for each key that has some. They are refined one by one."""
+
+    exclusions: tuple["Selection", ...] = ()
+    """What those have become. Whatever meets all the conditions and tests of one is left out."""
+
+    reduction: Any = None
+    """How records are to be combined, in the terms of a file that `Reduces`."""
+
     def tested(self, fields: Sequence[str], test: Callable[[Array], Array]) -> "Selection":
         """This selection, with only the records for which `test` is true.
 
@@ -66,6 +75,10 @@ class Selection(NamedTuple):
         """This selection with no condition on these keys."""
         kept = {key: allowed for key, allowed in self.conditions.items() if key not in keys}
         return self._replace(conditions=kept)
+
+    def excluding(self, unwanted: "Selection") -> "Selection":
+        """This selection, less what a refined one selects."""
+        return self._replace(exclusions=(*self.exclusions, unwanted))
 
 
 EVERYTHING = Selection({}, None, (), {})
@@ -101,3 +114,12 @@ class Plan(NamedTuple):
         if (units[1:] <= units[:-1]).any():
             units = units[np.sort(np.unique(units, return_index=True)[1])]
         return cls(units, np.ones(len(units), bool))
+
+    def only(self, is_kept: Array) -> "Plan":
+        """The plan of some of the units."""
+        plan = self._replace(units=self.units[is_kept], inside=self.inside[is_kept])
+        if self.slice_ends is None or self.slice_tied is None:
+            return plan
+        ends = running_total(is_kept)[self.slice_ends]
+        has_units = np.diff(ends, prepend=0) > 0
+        return plan._replace(slice_ends=ends[has_units], slice_tied=self.slice_tied[has_units])

@@ -101,6 +101,12 @@ class ContainerWriter(Container):
         """Store chunks of bytes as one table."""
         self.write_table(name, BYTE, (np.frombuffer(chunk, BYTE) for chunk in chunks))
 
+    def drop_table(self, name: str, dtype: DType) -> None:
+        """Remove a table, and free its room."""
+        self.table(name, dtype).resize(0)
+        self._flush(name)
+        del self._open_tables[name], self._tables[name]
+
     def write_header(self, header: dict[str, Any]) -> None:
         """Store the data set's description."""
         self.write_blob("header", [encode_header(header)])

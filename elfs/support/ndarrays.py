@@ -1,7 +1,7 @@
 """Small helpers for arrays of records and streams of them."""
 
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -111,6 +111,15 @@ class Cursor:
 def subset(dtype: DType, names: Sequence[str]) -> DType:
     """A packed type of some of the fields."""
     return np.dtype([(name, dtype[name]) for name in names])
+
+
+def table_of(columns: Mapping[str, Array]) -> Array:
+    """Columns of one length, as records."""
+    count = len(next(iter(columns.values())))
+    table = np.empty(count, [(name, one.dtype, one.shape[1:]) for name, one in columns.items()])
+    for name, column in columns.items():
+        table[name] = column
+    return table
 
 
 def c_strides(shape: Sequence[int], size: int = 1) -> list[int]:

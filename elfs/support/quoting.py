@@ -5,7 +5,7 @@ import re
 import shlex
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Container, Iterable, Sequence
 from contextlib import suppress
 
 _STRING_LITERAL = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
@@ -77,3 +77,23 @@ def _awkward_name_in(text: str) -> str | None:
             name: str = ast.literal_eval(text)
             return name if _is_awkward(name) else None
     return None
+
+
+def listing(items: Iterable[str], most: int = 30) -> str:
+    """The first so many, with commas, and how many more there are."""
+    listed = list(items)
+    more = f" and {len(listed) - most:,} more" if len(listed) > most else ""
+    return ", ".join(listed[:most]) + more
+
+
+def table_lines(rows: Sequence[Sequence[str]], is_text: Container[int] = ()) -> list[str]:
+    """Aligned columns: those of some numbers to the left, and the rest to the right."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(width) if at in is_text else cell.rjust(width)
+            for at, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in cells
+    ]

@@ -192,7 +192,10 @@ def _gunzip(device: Device, options: ReadOptions) -> Device:
 
 def _from_object(source: Any, options: ReadOptions) -> Source | ArraySource:
     from filetypes.formats import objects
+    from filetypes.formats.visibilities.window_source import WindowSource, is_of_observations
 
+    if is_of_observations(source):
+        return WindowSource(source, options)
     if isinstance(source, ArrayFile):
         return _from_array_file(source, options)
     if hasattr(source, "iloc") and hasattr(source, "to_frame"):  # A pandas Series.

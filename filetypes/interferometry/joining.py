@@ -29,6 +29,7 @@ from filetypes.interferometry.observation.renumbering import (
     mapped_by,
     rebased,
 )
+from filetypes.interferometry.observation.scans import following
 from filetypes.interferometry.visibilities import VisibilityFile
 
 _MUST_AGREE = {
@@ -73,8 +74,10 @@ class _Translated(DescribedSections):
         self._names_sources = any(one.sources for one in [*ours, theirs])
         self.days = theirs.reference_jd - ours[0].reference_jd
         rows = [_TranslatedRows(section, self) for section in source.sections()]
+        if theirs.convention != "ms":  # There, the records have their scans' numbers.
+            theirs = evolve(theirs, scans=following(theirs.scans, (one.scans for one in ours)))
         super().__init__(rebased(self._renumbered(theirs), ours[0].reference_jd), rows)
-        self.header = _extended(earlier.header, source.header, self.header)
+        self.header = extended_header(earlier.header, source.header, self.header)
         entries = [earlier.header, *earlier.header.get("appended", [])]
         if any(self._repeats(*pair) for pair in zip(ours, entries, strict=False)):
             warn(f"{name} seems to be in {earlier.name} already")
@@ -215,7 +218,7 @@ def _is_new(section: Source, file: RecordFile) -> bool:
     return shape_of(section.dtype) not in known
 
 
-def _extended(
+def extended_header(
     ours: Mapping[str, Any], own: Mapping[str, Any], translated: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Our header with the new rows, and a note of the observation in its own numbers."""

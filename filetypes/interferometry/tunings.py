@@ -81,6 +81,21 @@ class Tunings:
             selection = selection.narrowed(dimension, Intervals.of_values(indices))
         return selection
 
+    def matching(self, selection: Selection) -> dict[int, Array]:
+        """For each setup, a mask of the samples that can meet the condition on frequency."""
+        wanted, masks = selection.conditions["frequency"], dict[int, Array]()
+        for setup, offsets in _distinct(self._allowed(selection)):
+            matches = wanted.contains(self.setups[setup] + np.c_[list(offsets)])
+            masks[setup] = matches | masks.get(setup, False)
+        return masks
+
+    def middles(self) -> list[float]:
+        """The frequency in the middle of the band, for every way in which it is tuned."""
+        grids = (
+            self.setups[n] + np.c_[list(own)] for n, own in _distinct(self._allowed(EVERYTHING))
+        )
+        return [float(middle_of(grid)) for grid in grids]
+
     def _only(self, selection: Selection, tunings: list[Tuning]) -> Selection:
         """Conditions on each field prune pages. A test does the rest, if they leave too much."""
         fields, places = list(self._fields), self._fields.values()
@@ -144,6 +159,11 @@ class Tunings:
         each = [self._grids({tuning: offsets}, kept) for tuning, offsets in found.items()]
         lows, highs = ([reduce(own, axis=0) for own in each] for reduce in (np.min, np.max))
         return bool((np.max(lows, axis=0) <= np.min(highs, axis=0)).all())
+
+
+def middle_of(frequencies: Array) -> Array:
+    """Half way from the least to the greatest, along the last two axes."""
+    return np.asarray((frequencies.min((-2, -1)) + frequencies.max((-2, -1))) / 2)
 
 
 def _distinct(found: _Found) -> Iterator[tuple[int, Numbers]]:

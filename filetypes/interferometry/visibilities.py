@@ -1,7 +1,8 @@
 """What visibility records mean, whatever places them."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -11,13 +12,22 @@ from elfs.records.derived import Derived
 from elfs.records.file import RecordFile
 from elfs.selecting.intervals import Intervals
 from elfs.selecting.keys import Key
-from elfs.selecting.selection import Selection
-from elfs.support.ndarrays import DType, names_of
-from filetypes.interferometry import keys
-from filetypes.interferometry.access import VisibilityAccess
+from elfs.selecting.selection import EVERYTHING, Selection
+from elfs.support.ndarrays import Array, DType, names_of
+from elfs.support.public import public
+from filetypes.interferometry.access import EDITED, VisibilityAccess
 from filetypes.interferometry.baselines import first_antenna, second_antenna
+from filetypes.interferometry.keys import names
+from filetypes.interferometry.keys.measures import DistanceKey, FrequencyKey
+from filetypes.interferometry.keys.times import MJDKey, TimeKey
+from filetypes.interferometry.restating import OWN_KEYS, no_samples, restated
+
+if TYPE_CHECKING:
+    from elfs.base.formats import Window
+    from elfs.records.changing.signing import Signing
 
 _SHORT_WEIGHTS = 128  # Bytes.
+_PLACING_SCANS = frozenset(["time", "subarray", "source", "scan_number", "state_id"])
 
 
 class VisibilityFile(RecordFile):
@@ -86,10 +96,10 @@ class VisibilityFile(RecordFile):
         from filetypes.interferometry.kept import fits_tables
 
         self.check_open()
-        names = fits_tables(observation)
-        if not self.container.has_table(names[0]):
+        tables = fits_tables(observation)
+        if not self.container.has_table(tables[0]):
             raise ArgumentError(f"{self.path} holds no FITS tables for observation {observation}")
-        return without_data(*map(self.container.blob, names))
+        return without_data(*map(self.container.blob, tables))
 
     def describe(self) -> dict[str, str]:
         from filetypes.interferometry.summary import summarize
@@ -111,39 +121,150 @@ class VisibilityFile(RecordFile):
         def header() -> Mapping[str, Any]:
             return self.header
 
-        antenna = keys.AntennaKey("antenna", np.dtype(np.int64), header)
+        def windows() -> list[tuple[str, int]]:
+            setups = (one for own in self.internals.observations for one in own.setups)
+            return [
+                (name, setup.number if "spw" in plain else at)
+                for setup in setups
+                for at, window in enumerate(setup.windows)
+                if (name := window.name or window.band)
+            ]
+
+        antenna = names.AntennaKey("antenna", np.dtype(np.int64), header)
+        time = TimeKey(self.dtype["time"], header, lambda: self.internals.scans.span)
+        spw = plain.get("spw", plain["if"])
+        spw = names.WindowKey(spw.name, spw.dtype, "spectral window", windows)
         special: list[Key] = [
             antenna,
-            keys.TimeKey(self.dtype["time"], header),
-            keys.BaselineKey(self.dtype["baseline"], antenna, lambda: self.internals.baselines()),
-            keys.NamedKey("pol", self.dtype["pol"], "polarization"),
-            keys.FrequencyKey(),
-        ]
-        special += [
-            keys.AntennaKey(n, self.dtype[n], header) for n in ("ant1", "ant2") if n in plain
+            time,
+            spw,
+            names.BaselineKey(self.dtype["baseline"], antenna, lambda: self.internals.baselines()),
+            names.NamedKey("pol", self.dtype["pol"], "polarization", names.STOKES.items),
+            FrequencyKey(),
+            *(names.AntennaKey(n, self.dtype[n], header) for n in ("ant1", "ant2") if n in plain),
         ]
         if "source" in plain:
-            special.append(keys.SourceKey(self.dtype["source"], header))
-        return plain | {key.name: key for key in special} | {"spw": plain.get("spw", plain["if"])}
+            special.append(names.SourceKey(self.dtype["source"], header))
+        unless_fields = [
+            Key("scan", np.dtype(np.int64)),
+            Key("auto", np.dtype(bool)),
+            MJDKey(time),
+            names.IntentKey(lambda: self.internals.scans.modes),
+            *[DistanceKey()] * ("u" in plain and "v" in plain),
+        ]
+        special += [key for key in unless_fields if key.name not in names_of(self.dtype)]
+        return plain | {key.name: key for key in special} | {"spw": spw}
 
     def refine(self, selection: Selection) -> Selection:
         access = self.internals.section_for(selection)
-        if "antenna" in selection.conditions:
-            baselines, antennas = access.values_of("baseline"), selection.conditions["antenna"]
-            ends = np.stack([first_antenna(baselines), second_antenna(baselines)], dtype=np.int64)
-            chosen = access.choose("baseline", np.logical_or(*antennas.contains(ends)))
-            selection = selection.without("antenna").narrowed("baseline", chosen)
-        if "frequency" in selection.conditions:
-            kept = access.kept_samples(selection._replace(strides={}))
-            selection = access.tunings.trim(selection, kept)
+        if not OWN_KEYS.isdisjoint(selection.conditions):
+            selection = restated(access, selection, self.axes)
         trimmed = access.dimensions.keys() & selection.conditions.keys()
         if not all(len(access.kept_indices(dimension, selection)) for dimension in trimmed):
             if len(self.internals.sections) > 1:  # The samples may be in another.
                 return super().refine(selection.narrowed("time", Intervals(())))
-            ifs, channels = self.dtype["vis"].shape
-            message = f"the window keeps no samples of the file's {ifs} IFs of {channels} channels"
-            warn(f"{message}; indices start at 0, and frequencies are in Hz")
+            warn(no_samples(access))
         return super().refine(selection)
+
+    def scans(self) -> Array:
+        """A row for each scan and source, in the order of time.
+
+        It has `scan`, `start` and `stop` (in days, as `time`), `source` and its `name`, `subarray`,
+        `intent` and `records`.
+        """
+        logbook = self.internals.logbook(None)
+        batches = self.internals.batches(EVERYTHING, logbook.fields)
+        return logbook.take(map(logbook.counted, batches)).scans()
+
+    def flag(self, window: "Window", *, dry_run: bool = False) -> int:
+        """Set the sign bit of the weight of each sample selected; return how many that changes.
+
+        A `dry_run` only counts them, and needs no right to write.
+        """
+        return self._flag(window, True, dry_run)
+
+    def unflag(self, window: "Window", *, dry_run: bool = False) -> int:
+        """Clear those sign bits; return how many samples that changes."""
+        return self._flag(window, False, dry_run)
+
+    def apply_flag_table(self, version: int | None = None, *, dry_run: bool = False) -> int:
+        """Flag what the sources' AIPS FG or FLAG tables say; return how many samples that changes.
+
+        Of each observation it takes that version, or else the latest.
+        """
+        from filetypes.interferometry.flagging.table import flag_commands, of_commands
+
+        self.check_open()
+        tables = flag_commands(self.internals, version)
+        return self._sign(lambda section: of_commands(section, tables), dry_run)
+
+    def flag_summary(self, window: "Window | None" = None) -> dict[str, Array]:
+        """The `samples` and the `flagged` of a window, or of the file, in one pass.
+
+        There is a table for each of "antenna", "spw", "scan", "source" and "pol".
+        """
+        chosen: Window = public("QueryWindow")(self) if window is None else window
+        if id(getattr(chosen, "file", None)) != id(self):
+            raise ArgumentError("expected a QueryWindow on this handle of the file")
+        logbook = self.internals.logbook(chosen.selection(allow_step=True))
+        return logbook.take(chosen.mapped(logbook.fields, logbook.counted)).flags()
+
+    @property
+    def flag_versions(self) -> list[str]:
+        """The names that `save_flags` has been given, oldest first."""
+        from filetypes.interferometry.flagging import versions
+
+        return versions.version_names(self.container)
+
+    def save_flags(self, name: str, *, overwrite: bool = False) -> None:
+        """Keep the present flags in the file, under a name."""
+        from filetypes.interferometry.flagging import versions
+
+        with self._lock:
+            writer = self.writer()
+            versions.check_name(writer, name, None if overwrite else False)
+            self._settle_changes()
+            self.run_change(lambda: versions.save(self.internals, writer, name))
+
+    def restore_flags(self, name: str, *, dry_run: bool = False) -> int:
+        """Give each record the flags that it had then; return how many samples that changes."""
+        from filetypes.interferometry.flagging import versions
+
+        versions.check_name(self.container, name, True)
+        return self._sign(lambda section: versions.restoring(section, name), dry_run)
+
+    def forget_flags(self, name: str) -> None:
+        """Drop a saved version."""
+        from filetypes.interferometry.flagging import versions
+
+        with self._lock:
+            versions.check_name(writer := self.writer(), name, True)
+            self.run_change(lambda: versions.forget(writer, name))
+
+    def _flag(self, window: "Window", is_flagged: bool, dry_run: bool) -> int:
+        from elfs.records.changing.changes import selection_to_change
+        from filetypes.interferometry.flagging.selecting import of_selection
+
+        def prepare(section: VisibilityAccess) -> "Signing":
+            return of_selection(section, selection_to_change(window, section), is_flagged)
+
+        return self._sign(prepare, dry_run)
+
+    def _sign(self, prepare: Callable[[VisibilityAccess], "Signing"], dry_run: bool) -> int:
+        with self._lock:
+            self.check_open() if dry_run else self.writer()
+            self._settle_changes()
+            signings = list(map(prepare, self.internals.sections))
+            if dry_run:
+                return sum(one.count() for one in signings)
+            changes = [partial(self._edit(at).sign, one) for at, one in enumerate(signings)]
+            return self.run_change(lambda: sum(change() for change in changes))
+
+    def _will_edit(self, fields: Collection[str] | None) -> None:
+        if fields is None or not _PLACING_SCANS.isdisjoint(fields):
+            writer = self.writer()
+            if not writer.has_table(EDITED):
+                writer.write_blob(EDITED, [])
 
     @property
     def units(self) -> dict[str, str]:

@@ -48,21 +48,19 @@ class MLOCAccess(ArrayAccess, Detail, Joins):
         most = sys.maxsize if self._takes_runs(self._file.read_box) else self.most_in_a_tile(8)
         return [most] * len(extent)
 
-    def scan(self, selection: Selection, reuse: bool) -> Scan:
+    def matching(self, selection: Selection, reuse: bool) -> Scan:
         """The order follows packets in a file of one variable, and tiles in a file of several."""
-        with self.gate.lock:
-            self.gate.settle()
-            used, is_a_count = self._variables_used(selection), selection.columns == ()
-            request = Request(self, selection, reuse)
-            if is_a_count and not used:
-                return TileScan(request, self.tiles(request))
-            if len(self.variables) == 1 or (is_a_count and len(used) == 1):
-                return PacketScan(request, self.searches, next(iter(used or self.variables)))
-            from filetypes.mloc.reading.joining import JoinedTiles, LoneSearchTiles
+        used, is_a_count = self._variables_used(selection), selection.columns == ()
+        request = Request(self, selection, reuse)
+        if is_a_count and not used:
+            return TileScan(request, self.tiles(request))
+        if len(self.variables) == 1 or (is_a_count and len(used) == 1):
+            return PacketScan(request, self.searches, next(iter(used or self.variables)))
+        from filetypes.mloc.reading.joining import JoinedTiles, LoneSearchTiles
 
-            is_lone = len(used) == 1 and used <= request.filters.keys() and selection.among is None
-            kind = LoneSearchTiles if is_lone else JoinedTiles
-            return TileScan(request, kind(request, self.searches))
+        is_lone = len(used) == 1 and used <= request.filters.keys() and selection.among is None
+        kind = LoneSearchTiles if is_lone else JoinedTiles
+        return TileScan(request, kind(request, self.searches))
 
     def _search_in(
         self, name: str, box: Extent, allowed: Intervals | None, reuse: bool

@@ -17,27 +17,10 @@ import pytest
 
 import elfs
 from elfs import QueryWindow
-from elfs.cli import main
 from tests.fits_fixtures import antenna_table, table, uvfits
 from tests.support import flip
 
 ELFS = [sys.executable, "-m", "elfs"]
-
-
-@pytest.fixture
-def run(capfd, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, status=0):
-        try:
-            found = main([str(argument) for argument in arguments])
-        except SystemExit as stop:
-            found = stop.code
-        printed = capfd.readouterr()
-        assert found == status, printed.err
-        return printed
-
-    return run
 
 
 def test_convert_info_and_verify(run, observation):
@@ -113,7 +96,7 @@ def test_text_stays_text(run, make, tmp_path):
     assert r"\x1b[2J[bold]" in run(*query).out
     uvfits(tmp_path / "in", [("UU", 0)], tables=[antenna_table({1: b"\x1b[2J"})])
     run("convert", "in", "out")
-    assert r"1 \x1b[2J" in run("info", "out").out
+    assert r"1  \x1b[2J" in run("info", "out").out
 
 
 @pytest.mark.parametrize(

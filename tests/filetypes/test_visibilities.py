@@ -49,7 +49,7 @@ def on(records, first, second):
         ([("antenna", 7), ("ant1", 2, 4)], lambda r: (r["ant2"] == 7) & (abs(r["ant1"] - 3) <= 1)),
         ([("antenna", 7), ("baseline", "3-9")], lambda r: on(r, 0, 0)),
         ([("Polarization", "rr"), ("pol", -4)], lambda r: np.isin(r["pol"], [-1, -4])),
-        ([("pol", "RR", "RL"), ("time", "2024-03-20")], lambda r: r["pol"] >= -3),
+        ([("pol", "RR", "LL"), ("time", "2024-03-20")], lambda r: r["pol"] >= -2),
         ([("source", "3C286"), ("subarray", 1)], lambda r: r["source"] == 1),
     ],
 )
@@ -108,7 +108,8 @@ def test_times_with_a_scale_are_converted_to_the_files(tmp_path):
         ("time", "noon", "not a time"),
         ("time", 2460389.7, "Julian date"),
         ("baseline", [3, 9], "an antenna, not a baseline"),
-        ("u", 1 * units.km, "without units"),
+        ("u", 1 * units.s, "cannot be given in 'm'"),
+        ("subarray", 1 * units.km, "without units"),
         ("frequency", 1 * units.km, "not a frequency"),
     ],
 )

@@ -18,7 +18,7 @@ def test_two_fields_are_a_histogram(make):
     figure = elfs.plot(QueryWindow(make(records, ["x"])), x="x", y="Z")
     left, right, bottom, top = figure.axes[0].images[0].get_extent()
     expected = np.histogram2d(
-        records["z"][10:], records["x"][10:], len(counts(figure)), [(bottom, top), (left, right)]
+        records["z"][10:], records["x"][10:], counts(figure).shape, [(bottom, top), (left, right)]
     )
     np.testing.assert_array_equal(counts(figure), expected[0])
 
@@ -26,7 +26,7 @@ def test_two_fields_are_a_histogram(make):
 def test_visibility_plots(visibilities):
     window = QueryWindow(visibilities).set("pol", "RR")
     records, coverage = window.read(), counts(elfs.plot(window))
-    assert coverage.sum() == 2 * len(records)
+    assert coverage.sum() == 2 * (records["weight"] > 0).any(axis=(1, 2)).sum()
     np.testing.assert_array_equal(coverage, coverage[::-1, ::-1])
     for kind in ("amp-time", "amp-uvdist"):
         figure = elfs.plot(window, kind=kind)

@@ -4,41 +4,56 @@ import argparse
 from typing import Any
 
 import elfs
+from elfs.cli import options as shared
 from elfs.cli.output import print_json
-from elfs.cli.terminal import print_table, printable
-from elfs.support.ndarrays import names_of
+from elfs.cli.terminal import printable, progress_bar
 from elfs.support.resources import format_size
+from elfs.tools.describing import field_types, is_stored, section
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="an ELFS file")
-    parser.add_argument("--json", action="store_true", help="print JSON, with the whole header")
+    parser.add_argument("file", help="an ELFS file, or anything that `elfs convert` reads")
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument(
+        "--layout", action="store_true", help="only the fields and the layout, which reads no data"
+    )
+    form.add_argument("--json", action="store_true", help="print JSON, with the whole header")
+    shared.add_resources(parser)
+    shared.add_reading(parser)
 
 
 def run(options: argparse.Namespace) -> None:
-    with elfs.open(options.file) as file:
-        types = {
-            name: file.internals.record_dtype[name]
-            for name in names_of(file.internals.record_dtype)
-        }
-        fields = {name: f"{one.base}{list(one.shape) or ''}" for name, one in types.items()}
-        fields |= {
-            name: f"{fields[name]}, {unit}"
-            for name, unit in file.units.items()
-            if name in fields and not options.json
-        }
-        stats = file.report_stats()
+    if not (options.json or options.layout or is_stored(options.file)):
+        with progress_bar() as progress:
+            text = elfs.info(
+                options.file,
+                progress=progress,
+                **shared.resources(options),
+                **shared.reading(options),
+            )
+        print(text)
+        return
+    with elfs.open(options.file, **shared.resources(options)) as file:
+        stats, dtype = file.report_stats(), file.internals.record_dtype
         if options.json:
+            fields = field_types(dtype, {})
             print_json(
                 {"type": file.type_name, "fields": fields, "stats": stats, "header": file.header}
             )
             return
-        print(printable(f"{file.path}: {file.type_name}, {file.summary()}"))
-        layout = {name.replace("_", " "): _figure(name, value) for name, value in stats.items()}
-        for title, rows in (("Contents", file.describe()), ("Fields", fields), ("Layout", layout)):
-            if rows:
-                print(f"\n{title}")
-                print_table([("", *row) for row in rows.items()], text_columns=3)
+        if options.layout:
+            print(printable(f"{file.path}: {file.type_name}, {file.summary()}"))
+            print(section("Fields", field_types(dtype, file.units)))
+        else:
+            with progress_bar() as progress:
+                text = elfs.info(file, progress=progress)
+            print(text)
+        print(
+            section(
+                "Layout",
+                {name.replace("_", " "): _figure(name, value) for name, value in stats.items()},
+            )
+        )
 
 
 def _figure(name: str, value: Any) -> str:

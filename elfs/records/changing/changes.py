@@ -17,6 +17,7 @@ from elfs.records.access import RecordAccess
 from elfs.records.changing.deleting import create_store, in_whole_pages
 from elfs.records.changing.editor import NO_BUCKETS, Editor, Matches, matching_pages, remove_matches
 from elfs.records.changing.page_editor import PageEditor
+from elfs.records.changing.signing import Signing
 from elfs.records.layout import Layout, is_storable
 from elfs.records.nulls import filled, masked
 from elfs.records.sources.base import MemorySource, Source, structured_batches
@@ -28,12 +29,21 @@ from elfs.storage.pages import Tally
 from elfs.support.ndarrays import Array, DType, names_of, subset
 from elfs.support.resources import Progress, no_progress
 
-RunChange = Callable[[Callable[[], None]], None]
+RunChange = Callable[[Callable[[], Any]], Any]
 """The handle's `run_change`. It must not keep the handle alive."""
 
 Kept = Mapping[str, Sequence[Array]]
 Prepared = tuple[int, Callable[[], None]]
 """How many records a change touches, and the call that makes it."""
+
+
+def selection_to_change(window: Window, file: RecordAccess) -> Selection:
+    """That of a window which can say what to change in a file, with all columns."""
+    if not hasattr(window, "selection"):
+        raise ArgumentError(f"expected a QueryWindow, not a {type(window).__name__}")
+    if window.file.container is not file.container:
+        raise ArgumentError("the window is on another file, or another handle of this one")
+    return window.selection()._replace(columns=None)
 
 
 class Changes:
@@ -123,12 +133,14 @@ class Changes:
 
     def _conform(self, columns: Mapping[str, Any], count: int) -> Array:
         file = self._file
+        columns = {name: file.stored_value(file.fields[name], one) for name, one in columns.items()}
         return conform(columns, count, file.record_dtype, file.fields, file.derived)
 
     def updating(self, window: Window, values: Mapping[str, Any]) -> Prepared:
         """Prepare a `RecordFile.update`. The lock is held until it is made."""
         file, editor = self._file, self._editor
         values = {file.fields[name]: value for name, value in values.items()}
+        values = {name: file.stored_value(name, value) for name, value in values.items()}
         for name in values.keys() & file.derived.keys():
             raise ArgumentError(f"{name!r} follows from {file.derived[name].source!r}; update that")
         if not values:
@@ -138,10 +150,30 @@ class Changes:
         values = {name: one for name, one in values.items() if matches[0].dtype[name].itemsize}
         if not values:  # The window keeps none of their elements.
             return 0, lambda: None
+        if chosen := file.chosen_elements(window.selection()):
+            trimmed = file.kept_elements(selection)
+            values = {
+                name: self._only_where(chosen, name, one) if name in trimmed else one
+                for name, one in values.items()
+            }
         prepare = self._overwriting if values.keys().isdisjoint(editor.axes) else self._moving
         count, change = prepare(matches, file.kept_elements(selection), values)
         matches[0].check_unchanged()
         return count, partial(self._run_change, change)
+
+    def _only_where(self, chosen: Callable[[Array], Array], name: str, value: Any) -> Any:
+        """A function that leaves the other elements as they are."""
+
+        def merged(shown: Array) -> Array:
+            plain = np.asarray(shown)
+            new = self._new(plain, {name: value}, subset(plain.dtype, [name]))
+            return np.where(chosen(plain), new[name], plain[name])
+
+        return merged
+
+    def sign(self, signing: Signing) -> int:
+        """Flip the signs that are to be, and count them."""
+        return self._run_change(partial(signing.apply, self._editor.pages))  # type: ignore[no-any-return]
 
     def _overwriting(self, matches: Matches, kept: Kept, values: Mapping[str, Any]) -> Prepared:
         """Only the new values are set aside, and only once if they are the same for all."""
@@ -241,15 +273,11 @@ class Changes:
 
     def _selection(self, window: Window, whole_records: bool) -> Selection:
         file = self._file
-        if not hasattr(window, "selection"):
-            raise ArgumentError(f"expected a QueryWindow, not a {type(window).__name__}")
-        if window.file.container is not file.container:
-            raise ArgumentError("the window is on another file, or another handle of this one")
-        selection = file.refined(window.selection()._replace(columns=None))
+        selection = file.refined(selection_to_change(window, file))
         trimmed = file.dimensions.keys() & {*selection.conditions, *selection.strides}
         if whole_records and trimmed:
             raise ArgumentError(
                 f"the window trims {sorted(trimmed)}, but only whole records are deleted or "
-                "restored; to flag some of their elements, use update"
+                "restored; for some of their elements, use flag or update"
             )
         return selection

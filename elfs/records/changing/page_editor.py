@@ -137,7 +137,8 @@ class PageEditor(PageReader):
         if len(emptied := pages[counts == 0]):
             nothing = np.empty(0, np.uint8), np.zeros(len(emptied), np.int64)
             for group, encoding in layout.encodings.items():
-                self._store_streams(group, emptied, [nothing] * encoding.streams)
+                for number in range(encoding.streams):
+                    self.replace_stream(group, number, emptied, nothing)
         if self._reserved:
             self._reserved_records -= int(counts.sum())
             if not self._reserved_records:
@@ -159,8 +160,12 @@ class PageEditor(PageReader):
             kernels.copy_rows(values, chosen, None, pieces.reshape(-1, 3)[:, [1, 0, 2]].ravel())
             if chosen is not packed:
                 packed[rows] = chosen
-            self._retire_plain([group], pages, counts)
-            self._store_group(group, pages, counts, as_bytes(packed))
+            self.replace_group(group, pages, counts, as_bytes(packed))
+
+    def replace_group(self, group: int, pages: Array, counts: Array, data: Array) -> None:
+        """Give some pages new bytes in one group."""
+        self._retire_plain([group], pages, counts)
+        self._store_group(group, pages, counts, data)
 
     def _retire_plain(self, groups: Iterable[int], pages: Array, counts: Array) -> None:
         layout = self.store.layout
@@ -251,7 +256,8 @@ class PageEditor(PageReader):
     def _store_group(self, group: int, pages: Array, counts: Array, data: Array) -> None:
         layout = self.store.layout
         if group in layout.encodings:
-            self._store_streams(group, pages, layout.encodings[group].encode(data, counts))
+            for number, stream in enumerate(layout.encodings[group].encode(data, counts)):
+                self.replace_stream(group, number, pages, stream)
             return
         lengths = counts * layout.widths[group]
         if self._reserved:
@@ -261,28 +267,23 @@ class PageEditor(PageReader):
             pointers = self._writer.store(data, lengths)
         self._groups[group][0].put(pages, pointers)
 
-    def _store_streams(self, group: int, pages: Array, streams: list[Stream]) -> None:
-        """Replace the extents whose length or checksum has changed."""
-        tables, state = self._groups[group], self.store.state
-        for (data, lengths), pointers, stored in zip(
-            streams, tables[::2], tables[1::2], strict=True
-        ):
-            old, old_lengths = pointers.take(pages), stored.take(pages).astype(np.int64)
-            checksums = kernels.checksum_ranges(data, starts_of(lengths), lengths)
-            is_changed = (lengths != old_lengths) | ((checksums != old[:, 1]) & (lengths > 0))
-            if not is_changed.any():
-                continue
-            outdated, fresh = is_changed & (old_lengths > 0), is_changed & (lengths > 0)
-            if outdated.any():
-                self._retire(old[outdated], old_lengths[outdated])
-            new = np.zeros(len(pages), POINTER)
-            data = data if is_changed.all() else data[is_changed.repeat(lengths)]
-            new[fresh] = self._writer.store(data, lengths[fresh])
-            pointers.put(pages[is_changed], new[is_changed])
-            stored.put(pages[is_changed], lengths[is_changed])
-            state["encoded_bytes"] = state.get("encoded_bytes", 0) + int(
-                (lengths - old_lengths).sum()
-            )
+    def replace_stream(self, group: int, number: int, pages: Array, stream: Stream) -> None:
+        """In one stream of an encoded group, replace the extents that have changed."""
+        (data, lengths), (pointers, stored) = stream, self._groups[group][2 * number :][:2]
+        old, old_lengths = pointers.take(pages), stored.take(pages).astype(np.int64)
+        checksums = kernels.checksum_ranges(data, starts_of(lengths), lengths)
+        is_changed = (lengths != old_lengths) | ((checksums != old[:, 1]) & (lengths > 0))
+        if not is_changed.any():
+            return
+        outdated, fresh = is_changed & (old_lengths > 0), is_changed & (lengths > 0)
+        if outdated.any():
+            self._retire(old[outdated], old_lengths[outdated])
+        new, state = np.zeros(len(pages), POINTER), self.store.state
+        data = data if is_changed.all() else data[is_changed.repeat(lengths)]
+        new[fresh] = self._writer.store(data, lengths[fresh])
+        pointers.put(pages[is_changed], new[is_changed])
+        stored.put(pages[is_changed], lengths[is_changed])
+        state["encoded_bytes"] = state.get("encoded_bytes", 0) + int((lengths - old_lengths).sum())
 
     def _pieces_from(self, dtype: DType) -> list[Array]:
         if dtype not in self._pieces:

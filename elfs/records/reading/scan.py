@@ -12,7 +12,7 @@ What must hold:
 - The store's version is checked after each read, so that nothing read during a change is returned.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from elfs import kernels
 from elfs.base.scan import Scan, changed_meanwhile
 from elfs.errors import ArgumentError
 from elfs.geometry import Timer
+from elfs.records.layout import Layout
 from elfs.records.reading.projection import Projection
 from elfs.records.store import RecordStore
 from elfs.selecting.domains import comparable, domain_of
@@ -37,6 +38,8 @@ class Filter(NamedTuple):
 
     conditions: Mapping[str, Intervals]
     tests: Sequence[tuple[Sequence[str], Callable[[Array], Array]]] = ()
+    exclusions: Sequence["Filter"] = ()
+    """Those that it must not meet. The plan's `inside` accounts for them."""
 
 
 class Caching(NamedTuple):
@@ -57,27 +60,14 @@ class RecordScan(Scan):
         wanted: Filter,
         caching: Caching,
     ) -> None:
-        conditions, tests = wanted
         self.store = store
         store.load_tables(plan.units, projection.groups)
         self.plan, self.before = plan, store.records_before(plan.units)
         self._version = store.version
         layout = store.layout
-        self._filters: dict[str, Array] = {}
-        self._key_groups: list[int] = []
-        for name, allowed in conditions.items():
-            if name in plan.settled:
-                continue
-            self._filters[name] = allowed.bounds(domain_of(layout.dtype[name]).dtype)
-            group = layout.stored[name][0][0]
-            if group not in self._key_groups:
-                self._key_groups.append(group)
-        self._tests = tests
-        for name in {name for fields, _ in tests for name in fields} - layout.constants.keys():
-            if name not in layout.stored or layout.dtype[name].shape:
-                raise ArgumentError(f"a test takes stored scalar fields, which {name!r} is not")
-            self._key_groups = list({*self._key_groups, layout.stored[name][0][0]})
-        if tests or not plan.placed.issuperset(self._filters):
+        self._sieve = sieve = _Sieve(layout, wanted, plan.settled)
+        self._key_groups = list(sieve.groups)
+        if wanted.tests or not plan.placed.issuperset(sieve.bounds):
             self.plan = self.plan._replace(inside=np.zeros(len(self.plan.units), bool))
         self._projection = projection
         self._cache_room, self._reuse = caching
@@ -166,16 +156,46 @@ class RecordScan(Scan):
     def _filter(self, pages: "_Pages", edges: Array) -> Array:
         mask = np.empty(pages.size, bool)
         mask.fill(True)
-        starts, counts = pages.starts.take(edges), pages.counts.take(edges)
-        for name, bounds in self._filters.items():
+        self._sieve.narrow(mask, pages, pages.starts.take(edges), pages.counts.take(edges))
+        return mask
+
+
+class _Sieve:
+    """A `Filter`, made ready for one layout."""
+
+    def __init__(self, layout: Layout, wanted: Filter, settled: Collection[str] = ()) -> None:
+        self._dtype, self._tests = layout.dtype, wanted.tests
+        self.bounds = {
+            name: allowed.bounds(domain_of(layout.dtype[name]).dtype)
+            for name, allowed in wanted.conditions.items()
+            if name not in settled
+        }
+        self.groups = {layout.stored[name][0][0] for name in self.bounds}
+        """Those that it reads."""
+        for name in (name for fields, _ in self._tests for name in fields):
+            if name not in layout.constants:
+                if name not in layout.stored or layout.dtype[name].shape:
+                    raise ArgumentError(f"a test takes stored scalar fields, which {name!r} is not")
+                self.groups.add(layout.stored[name][0][0])
+        self._exclusions = [_Sieve(layout, one) for one in wanted.exclusions]
+        self.groups.update(*(one.groups for one in self._exclusions))
+
+    def narrow(self, mask: Array, pages: "_Pages", starts: Array, counts: Array) -> None:
+        """Clear the mask where some spans of rows fail. Tests see every row that it still has."""
+        for name, bounds in self.bounds.items():
             kernels.narrow(mask, comparable(pages.column(name)), bounds, starts, counts)
         for fields, test in self._tests:
-            rows = mask.nonzero()[0]
-            records = np.empty(len(rows), subset(self.store.layout.dtype, fields))
-            for name in fields:
-                records[name] = pages.column(name)[rows]
-            mask[rows] = test(records)
-        return mask
+            if len(rows := mask.nonzero()[0]):
+                records = np.empty(len(rows), subset(self._dtype, fields))
+                for name in fields:
+                    records[name] = pages.column(name)[rows]
+                mask[rows] = test(records)
+        for exclusion in self._exclusions:
+            met = np.zeros_like(mask)
+            kernels.fill_ranges(met.view(np.uint8), np.ones_like(starts), starts, counts)
+            met &= mask
+            exclusion.narrow(met, pages, starts, counts)
+            mask ^= met
 
 
 class _Pages:

@@ -1,5 +1,7 @@
 """How the values of one key are distributed, learned in bounded memory."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from elfs.support.ndarrays import Array, DType, as_bytes
@@ -124,9 +126,14 @@ def sum_counts(values: Array, counts: Array) -> tuple[Array, Array]:
 def _hash(values: Array) -> Array:
     word = min(8, values.itemsize & -values.itemsize)
     words = as_bytes(values).view(f"u{word}").reshape(len(values), values.itemsize // word)
-    mixed = np.zeros(len(values), np.uint64)
-    for column in words.T:
-        mixed += column
+    return hashed(words.T)
+
+
+def hashed(columns: Iterable[Array]) -> Array:
+    """One number for each row of some columns of integers. Saved flags store these."""
+    mixed = np.zeros(1, np.uint64)
+    for column in columns:
+        mixed = mixed + column.astype(np.uint64, copy=False)
         for odd in (0x9E3779B97F4A7C15, 0xD6E8FEB86659FD93):
             mixed *= np.uint64(odd)
             mixed ^= mixed >> np.uint64(32)

@@ -10,6 +10,7 @@ from elfs.arrays.boxes.tiles import tiles_from
 from elfs.arrays.file import ArrayFile
 from elfs.arrays.keys import BY_COORDINATE
 from elfs.arrays.reading import BoxReader
+from elfs.base.measures import is_longitude
 from elfs.errors import ArgumentError
 from elfs.selecting.keys import Names
 from elfs.selecting.runs import Extent, part_of
@@ -68,6 +69,18 @@ def draw_values(
             *places, means if sides[0] < sides[1] else means.T, vmin=low, vmax=high, rasterized=True
         )
         figure.colorbar(image, label=label, extend="both")
+        if is_longitude(file.dims[sides[1]]) and _grows_eastward(file, sides[1], panel.xaxis):
+            panel.invert_xaxis()
+
+
+def _grows_eastward(file: ArrayFile, at: int, side: Any) -> bool:
+    """Of a side that shows a longitude on the sky, or else its indices."""
+    if not side.get_label_text().endswith("(index)"):
+        return True
+    cards, n = file.header.get("fits", {}), file.ndim - at
+    step = cards.get(f"CD{n}_{n}") or cards.get(f"CDELT{n}") or 0
+    turn = 1 if f"CD{n}_{n}" in cards else cards.get(f"PC{n}_{n}", 1)
+    return isinstance(step, float | int) and isinstance(turn, float | int) and step * turn > 0
 
 
 def _means(
@@ -116,7 +129,8 @@ def _title(file: ArrayFile, box: Extent, others: tuple[int, ...], selection: Sel
     ]
     if averaged := [file.dims[at] for at in others if len(box[at]) > 1]:
         notes.append(f"mean over {', '.join(averaged)}")
-    if judged := [name for name in file.variables if name in selection.conditions]:
+    keys = {key for one in (selection, *selection.exclusions) for key in one.conditions}
+    if judged := [name for name in file.variables if name in keys]:
         notes.append(f"masked by {', '.join(judged)}")
     return ", ".join([os.path.basename(file.path), *notes])
 

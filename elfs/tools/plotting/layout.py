@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from elfs.base.formats import Window
+from elfs.base.measures import Quantity
 from elfs.records.file import RecordFile
 from elfs.records.store import page_spans
-from elfs.selecting.selection import Selection
+from elfs.selecting.selection import EVERYTHING, Selection
 from elfs.storage.pages import Tally
 from elfs.support.extras import require
 from elfs.support.ndarrays import Array, starts_of
-from elfs.tools.plotting.quantities import counted, label_sides
 
 _TOUCHED = "#d62728"
 _STRIP_BINS = 800
@@ -24,7 +24,7 @@ def draw_layout(figure: Any, window: Window, file: RecordFile, x: str, y: str) -
     With further axes, only the buckets in one cross-section are, or they would hide each other.
     Of records in several shapes, only the first's are.
     """
-    selection = window.selection(allow_step=True)._replace(sections=(0,))
+    selection = window.selection(allow_step=True)._replace(sections=(0,), reduction=None)
     touched_pages = file.internals.scan(selection, False).plan.units
     shown = {file.internals.fields[name] for name in (x, y) if name in file.internals.fields}
     hidden = [axis for axis in file.axes if axis not in shown and file.dtype[axis].kind not in "SU"]
@@ -34,7 +34,10 @@ def draw_layout(figure: Any, window: Window, file: RecordFile, x: str, y: str) -
     top.set_title(
         f"{os.path.basename(file.path)}: reading {is_touched.sum():,} of {len(pages):,} pages"
     )
-    label_sides(top, file, x, y, counted)
+    for side, name in (top.xaxis, x), (top.yaxis, y):
+        side.set_label_text((quantity := _counted(file, name)).label)
+        if quantity.is_date:
+            side.axis_date()
     _draw_strip(strip, is_touched)
     if not len(pages):
         return
@@ -76,9 +79,18 @@ def draw_layout(figure: Any, window: Window, file: RecordFile, x: str, y: str) -
     figure.colorbar(filled, ax=top, label="records in a bucket / a page's capacity")
 
 
+def _counted(file: RecordFile, name: str) -> Quantity:
+    """Scattered codes, such as baselines, give their places in order."""
+    access = file.internals
+    if name not in access.fields or (field := access.fields[name]) not in access.listed:
+        return access.measures(EVERYTHING).quantity(name)
+    codes = access.values_of(field)
+    return Quantity(f"nth {field}", (field,), lambda batch: codes.searchsorted(batch[field]) + 1)
+
+
 def _bounds(file: RecordFile, names: list[str]) -> tuple[Array, Array, Array, Array]:
     """Each page's bucket and number, and the least and greatest of each quantity in it."""
-    sides = [counted(file, name) for name in names]
+    sides = [_counted(file, name) for name in names]
     fields = tuple(dict.fromkeys(field for side in sides for field in side.fields))
     scan, buckets = file.internals.scan_store(file.store, Selection({}, fields, (), {}))
     reader = file.internals.page_reader()

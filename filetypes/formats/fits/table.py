@@ -13,8 +13,8 @@ from elfs.records.sources.base import ArrayBatch, Batch, Source
 from elfs.storage.container import ATTACHED
 from elfs.storage.writer import ContainerWriter
 from elfs.support.ndarrays import Array
+from filetypes.fits_syntax.columns import Column, dimensions, read_columns, row_type
 from filetypes.fits_syntax.hdus import HDU, decode_text
-from filetypes.formats.fits.columns import Column, dimensions, read_columns, row_type
 from filetypes.formats.naming import unique_names
 
 NULL_FLAG = -128

@@ -6,18 +6,20 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from attrs import evolve
 
 from elfs.base.formats import Window
 from elfs.errors import ArgumentError, warn
 from elfs.records.sources.distribution import count_values, kinds_of
 from elfs.support.ndarrays import Array, DType, join, names_of, subset
 from filetypes.interferometry.baselines import first_antenna, second_antenna
-from filetypes.interferometry.keys import STOKES
+from filetypes.interferometry.keys.names import STOKES
 from filetypes.interferometry.observation import merging, trimming
 from filetypes.interferometry.observation.description import Numbers, Observation
 from filetypes.interferometry.observation.renumbering import Renumbering, rebased
 from filetypes.interferometry.observation.sky import calendar_time
 from filetypes.interferometry.observation.trimming import Samples, Usage
+from filetypes.interferometry.reducing.recipe import Recipe
 from filetypes.interferometry.visibilities import VisibilityFile
 
 _KINDS = "source", "subarray", "data_desc_id", "pol"
@@ -36,6 +38,8 @@ class Excerpt:
             )
         self.file, self.window = file, copy.copy(window).columns()
         selection = window.selection(allow_step=True)
+        self.recipe: Recipe = selection.reduction or Recipe()
+        """How the window's records are made of the stored ones."""
         self.samples: dict[tuple[int, ...], Samples] = {}
         """What is kept of each stored shape that the window has records of."""
         for access in file.internals.occupied(selection):
@@ -43,7 +47,12 @@ class Excerpt:
             ifs, channels = (access.kept_indices(one, refined) for one in ("if", "channel"))
             if not len(ifs) or not len(channels):
                 raise ArgumentError(f"{form} needs at least one IF and channel")
-            self.samples[shape] = Samples(ifs, channels, shape)
+            size, chosen = self.recipe.channels, None
+            if size > 1 and "frequency" in selection.conditions:
+                chosen = access.tunings.matching(
+                    refined.narrowed("frequency", selection.conditions["frequency"])
+                )
+            self.samples[shape] = Samples(ifs, channels, shape, size, chosen)
         self._stored = file.internals.dated_observations
         self._setup_field = self._stored[0].setup_field
         self.count = 0
@@ -55,6 +64,7 @@ class Excerpt:
         self._apart = self._kept_apart(parts)
         parts |= {at: numbers.of(parts[at]) for at, numbers in self._apart.items()}
         whole = trimming.completed(merging.merged(list(parts.values())), usage, everyone)
+        whole = evolve(whole, scans=tuple(file.internals.scans.scans))
         self._days = math.floor(min(touched.values())[0])
         midnight = whole.reference_jd + self._days
         calendar_time(midnight, 0)  # An impossible date shows before any work is done.

@@ -14,6 +14,7 @@ import numpy as np
 from elfs import kernels
 from elfs.kernels.fields import keep_fields
 from elfs.records.sources.distribution import kinds_of
+from elfs.sorting.groups import group_starts
 from elfs.sorting.in_memory import SortKey, sorted_rows
 from elfs.support.ndarrays import Array, DType, join, running_total, starts_of
 from elfs.support.resources import MIB
@@ -92,19 +93,6 @@ def gathered(excerpt: Excerpt, shape: RowShape) -> Generator[Rows, None, None]:
             yield rows if len(firsts) <= most else _some(rows, first, first + most)
 
 
-def _changes(scalars: Array, names: Iterable[str]) -> Array:
-    """Whether each differs from the one before, bit for bit."""
-    found = np.zeros(len(scalars), bool)
-    for name in names:
-        column = np.ascontiguousarray(scalars[name])
-        bits = column.view(
-            f"u{column.itemsize}" if column.itemsize in (1, 2, 4, 8) else column.dtype
-        )
-        found[1:] |= bits[1:] != bits[:-1]
-    found[:1] = True
-    return found
-
-
 def _whole_groups(
     batches: Iterable[Array], dtype: DType, order: Sequence[str], size: int
 ) -> Iterator[tuple[list[Array], Array]]:
@@ -117,7 +105,7 @@ def _whole_groups(
         if (held_bytes := held_bytes + piece.nbytes) < enough:
             continue
         scalars = join([keep_fields(one, dtype) for one in held], dtype)
-        last = int(_changes(scalars, order).nonzero()[0][-1])
+        last = int(group_starts(scalars, order).nonzero()[0][-1])
         cuts = np.maximum(0, last - starts_of(np.array(list(map(len, held))))).tolist()
         if last:
             yield [one[:cut] for one, cut in zip(held, cuts, strict=True) if cut], scalars[:last]
@@ -130,14 +118,14 @@ def _whole_groups(
 
 def _numbered(scalars: Array, shape: RowShape) -> tuple[Array, Array]:
     """The row of each record, and a record for each row."""
-    starts, order = _changes(scalars, shape.order), np.arange(len(scalars))
-    if (_changes(scalars, shape.shared) & ~starts).any():
+    starts, order = group_starts(scalars, shape.order), np.arange(len(scalars))
+    if (group_starts(scalars, shape.shared) & ~starts).any():
         keys = list(map(SortKey, [*shape.order, *shape.shared, *shape.lanes]))
         if (moved := sorted_rows(scalars, keys)) is not None:
             order, scalars = moved, kernels.take_rows(scalars, moved)
-        starts = _changes(scalars, [*shape.order, *shape.shared])
+        starts = group_starts(scalars, [*shape.order, *shape.shared])
     index, firsts = np.arange(len(scalars)), starts.nonzero()[0]
-    repeat = index - np.maximum.accumulate(index * (starts | _changes(scalars, shape.lanes)))
+    repeat = index - np.maximum.accumulate(index * (starts | group_starts(scalars, shape.lanes)))
     depths = np.maximum.reduceat(repeat, firsts) + 1
     row_of = np.empty(len(scalars), np.int64)
     row_of[order] = starts_of(depths)[starts.cumsum() - 1] + repeat

@@ -9,8 +9,8 @@ import numpy as np
 from elfs.base.formats import ReadOptions, unstorable
 from elfs.support.limits import MOST_FIELDS
 from elfs.support.ndarrays import Array
+from filetypes.fits_syntax.columns import Column
 from filetypes.fits_syntax.hdus import HDU
-from filetypes.formats.fits.columns import Column
 from filetypes.interferometry import baselines
 from filetypes.interferometry.observation.description import LIGHT_SPEED
 

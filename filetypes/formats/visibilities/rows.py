@@ -10,8 +10,8 @@ from elfs import kernels
 from elfs.devices import Device
 from elfs.support.limits import LARGEST_RECORD
 from elfs.support.ndarrays import Array, as_bytes
+from filetypes.fits_syntax.columns import Column, dimensions, read_columns, row_type
 from filetypes.fits_syntax.hdus import HDU
-from filetypes.formats.fits.columns import Column, dimensions, read_columns, row_type
 from filetypes.interferometry.fits_tables.axes import DataAxes, data_axes
 
 _GROUP_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from attrs import evolve
 
 from elfs import kernels
 from elfs.base.formats import ReadOptions
@@ -27,8 +28,10 @@ from filetypes.interferometry.fits_tables.describing import Contents, describe
 from filetypes.interferometry.fits_tables.keywords import named
 from filetypes.interferometry.header_entries import entries
 from filetypes.interferometry.kept import fits_tables
+from filetypes.interferometry.observation.scans import ScanFinder
 
 _LEADING_FIELDS = ("time", "baseline", "ant1", "ant2", "subarray")
+_OF_SCANS = "time", "subarray", "source", "inttim"
 
 
 class VisibilitySource(DescribedSource):
@@ -50,12 +53,14 @@ class VisibilitySource(DescribedSource):
             types, [f"table {n + 1} of {device.name}" for n in range(len(types))]
         )
         self._before = running_total(np.array([table.count for table in tables]))
-        contents = self._scan_parameters(options)
+        contents = self._scan_parameters(options, finder := ScanFinder())
         self.reference_jd = contents.reference_jd
         _warn_of_flags(hdus, device.name)
         _warn_of_pieces([hdus[0], tables[0].hdu], device.name)
         cards = tables[0].hdu.over(hdus[0])
         self.observation = describe(cards, hdus, contents, lambda it: warn(f"{device.name} {it}"))
+        scans = finder.to_store(self.observation.scans, self.reference_jd - 0.5)
+        self.observation = evolve(self.observation, scans=scans)
         self.header = entries(self.observation)
 
     def __len__(self) -> int:
@@ -86,7 +91,7 @@ class VisibilitySource(DescribedSource):
         writer.write_blob(header, [self._hdus[0].raw_header])
         writer.write_blob(extensions, chunks)
 
-    def _scan_parameters(self, options: ReadOptions) -> Contents:
+    def _scan_parameters(self, options: ReadOptions, finder: ScanFinder) -> Contents:
         """Times count from the midnight before the earliest row."""
         used: dict[str, set[int]] = {"source": set(), "freqsel": set()}
         self.reference_jd = 0.5
@@ -96,6 +101,7 @@ class VisibilitySource(DescribedSource):
             for field, numbers in used.items():
                 values = rows.values(field)[0]
                 numbers.update(values[np.diff(values, prepend=values[0] + 0.5) != 0].tolist())
+            finder.add({name: rows.values(name)[0] for name in _OF_SCANS})
             days = rows.values("time")[0]
             days = days[np.isfinite(days)]
             return span[1], float(days.min(initial=np.inf)), float(days.max(initial=-np.inf))
@@ -115,7 +121,7 @@ def _warn_of_flags(hdus: Sequence[HDU], path: str) -> None:
     if flags := named(hdus, "AIPS FG", "FLAG"):
         warn(
             f"{path} has a flag table ({flags[-1].name}, {flags[-1].shape[-1]:,} rows), which is "
-            "kept but not applied: the weights do not reflect it"
+            "kept but not applied; apply_flag_table() or `elfs flag --table` applies it"
         )
 
 

@@ -55,9 +55,14 @@ def _zeros_of_date(cards: Cards) -> list[float | None]:
 def read_scans(tables: Sequence[HDU], origin: float) -> tuple[Scan, ...]:
     """Those of the index table."""
     return tuple(
-        Scan(origin + sum(time) - sum(length) / 2, origin + sum(time) + sum(length) / 2, *numbers)
+        Scan(
+            origin + sum(time) - sum(length) / 2,
+            origin + sum(time) + sum(length) / 2,
+            source,
+            subarray,
+        )
         for hdu in named(tables, "AIPS NX")[-1:]
-        for time, length, *numbers in zip(
+        for time, length, source, subarray in zip(
             cells(hdu, "TIME"),
             cells(hdu, "TIME INTERVAL"),
             wholes(hdu, "SOURCE ID", 1),

@@ -223,6 +223,9 @@ class Scan:
     stop: float
     source: int = 1
     subarray: int = 1
+    number: int | None = None
+    """Several may share one. Without it, this is a row of a table, and may have no records."""
+    intent: str = ""
 
 
 @attrs.frozen
@@ -254,7 +257,7 @@ class Observation:
     setups: tuple[Setup, ...] = ()
     shifts: tuple[Shift, ...] = ()
     scans: tuple[Scan, ...] = ()
-    """Those that the source lists."""
+    """If they have numbers, every record that was converted lies in one."""
     intents: tuple[str, ...] = ()
     """For each `state_id`."""
 

@@ -33,6 +33,7 @@ class Offsets:
         self._subarrays = {one.number: one.frequency_offset for one in observation.subarrays}
         self._sources = {one.number: one for one in observation.sources}
         self._shifts: dict[tuple[int, ...], list[Shift]] = {}
+        self._known: dict[Tuning, tuple[Array, Array]] = {}
         for shift in observation.shifts:
             self._shifts.setdefault((shift.setup, shift.subarray, shift.source), []).append(shift)
 
@@ -61,7 +62,19 @@ class Offsets:
         known, offsets = self._series(tuning)
         return np.unique(offsets[np.unique(nearest(known, times))], axis=0)
 
+    def each(self, tuning: Tuning, times: Array) -> Array:
+        """The offsets at each of some times. A setup that is not listed has none."""
+        if tuning.freqsel not in self._windows:
+            return np.zeros((len(times), 1))
+        known, offsets = self._series(tuning)
+        return np.asarray(offsets[nearest(known, times)])
+
     def _series(self, tuning: Tuning) -> tuple[Array, Array]:
+        if tuning not in self._known:
+            self._known[tuning] = self._worked_out(tuning)
+        return self._known[tuning]
+
+    def _worked_out(self, tuning: Tuning) -> tuple[Array, Array]:
         fixed = np.full(self._windows[tuning.freqsel], self._subarrays.get(tuning.subarray, 0.0))
         if tuning.source in self._sources:
             fixed += self._sources[tuning.source].spectrum(tuning.freqsel).offsets or 0.0

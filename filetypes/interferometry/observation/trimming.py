@@ -29,6 +29,10 @@ class Samples(NamedTuple):
     ifs: Array
     channels: Array
     shape: tuple[int, ...]
+    bin_size: int = 1
+    """How many of those channels are averaged into one."""
+    chosen: Mapping[int, Array] | None = None
+    """By setup, a mask of all the samples, if a condition on frequency has only some averaged."""
 
     @property
     def has_all_ifs(self) -> bool:
@@ -37,8 +41,13 @@ class Samples(NamedTuple):
 
     @property
     def has_all_channels(self) -> bool:
-        """Whether no channel is left out."""
-        return len(self.channels) == self.shape[1]
+        """Whether no channel is left out, or averaged with another."""
+        return self.channel_count == self.shape[1]
+
+    @property
+    def channel_count(self) -> int:
+        """How many come out."""
+        return -(-len(self.channels) // self.bin_size)
 
     @property
     def step(self) -> int:
@@ -60,6 +69,22 @@ class Usage(NamedTuple):
     """By subarray and number."""
 
 
+def binned(
+    frequencies: Array, widths: Array, chosen: Array, size: int
+) -> tuple[Array, Array, Array]:
+    """Of each bin along the last axis: the mean frequency, the width, and whether any is chosen.
+
+    Only its chosen channels count, if it has some.
+    """
+    starts, count = np.arange(0, chosen.shape[-1], size), chosen.shape[-1]
+    has_any = np.logical_or.reduceat(chosen, starts, -1)
+    counted = chosen | ~has_any[..., np.arange(count) // size]
+    counts, sums, widths = (
+        np.add.reduceat(one * counted, starts, -1) for one in (1.0, frequencies, widths)
+    )
+    return sums / counts, widths, has_any
+
+
 def trimmed(observation: Observation, by_shape: Mapping[tuple[int, ...], Samples]) -> Observation:
     """With only some IFs and channels of each shape. References stay at their frequencies."""
     setups = [one for one in observation.setups if one.shape in by_shape]
@@ -68,8 +93,13 @@ def trimmed(observation: Observation, by_shape: Mapping[tuple[int, ...], Samples
         return observation
     samples = own[0]  # An observation of several shapes has one IF.
 
-    def window(one: SpectralWindow, kept: Array) -> SpectralWindow:
-        return evolve(one, frequencies=one.frequencies[kept], widths=one.widths[kept])
+    def window(one: SpectralWindow, chosen: Array, kept: Samples) -> SpectralWindow:
+        frequencies, widths = one.frequencies[kept.channels], one.widths[kept.channels]
+        if kept.bin_size > 1:
+            frequencies, widths, _ = binned(
+                frequencies, widths, chosen[kept.channels], kept.bin_size
+            )
+        return evolve(one, frequencies=frequencies, widths=widths)
 
     def antenna(one: Antenna) -> Antenna:
         feeds = tuple(evolve(feed, leakages=samples.of(feed.leakages)) for feed in one.feeds)
@@ -83,13 +113,15 @@ def trimmed(observation: Observation, by_shape: Mapping[tuple[int, ...], Samples
         return evolve(one, spectra=tuple(map(spectrum, one.spectra)))
 
     def setup(one: Setup, kept: Samples) -> Setup:
-        return evolve(
-            one, windows=tuple(window(each, kept.channels) for each in kept.of(one.windows))
-        )
+        chosen = (kept.chosen or {}).get(one.number, np.ones(one.shape, bool))
+        pairs = kept.of(tuple(zip(one.windows, chosen, strict=True)))
+        return evolve(one, windows=tuple(window(*pair, kept) for pair in pairs))
 
     def subarray(one: Subarray) -> Subarray:
         return evolve(one, phase_differences=samples.of(one.phase_differences))
 
+    reference = (observation.reference_channel - int(samples.channels[0])) / samples.step
+    size = min(samples.bin_size, len(samples.channels))
     return evolve(
         observation,
         subarrays=tuple(map(subarray, observation.subarrays)),
@@ -97,7 +129,7 @@ def trimmed(observation: Observation, by_shape: Mapping[tuple[int, ...], Samples
         sources=tuple(map(source, observation.sources)),
         setups=tuple(map(setup, setups, own)),
         shifts=tuple(evolve(one, offsets=samples.of(one.offsets)) for one in observation.shifts),
-        reference_channel=(observation.reference_channel - int(samples.channels[0])) / samples.step,
+        reference_channel=(reference - (size - 1) / 2) / size,
         stated_offset=0.0,
     )
 

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import shutil
 
 import numpy as np
@@ -258,7 +259,8 @@ def test_only_a_set_is_ever_replaced(file, tmp_path, out):
 
 
 def test_an_empty_window_still_makes_a_set(file, out):
-    elfs.export(QueryWindow(file).set("time", 5, 6), out)
+    with pytest.warns(elfs.ELFSWarning, match="time=5..6 matches nothing"):
+        elfs.export(QueryWindow(file).set("time", 5, 6), out)
     assert (main_cells(out)["TIME"], len(column(out, "ANTENNA", "NAME"))) == ([], 4)
 
 
@@ -338,4 +340,5 @@ def test_uvfits_lists_only_real_antennas_and_only_in_ascii(tmp_path):
 
 def test_the_command_shows_records_of_several_shapes(file, capsys):
     assert main(["query", file.path, "--limit", "200", "--sort-by", "time"]) == 0
-    assert {"+15", "+2"} <= set(capsys.readouterr().out.replace("(", " ").split())
+    titles, *rows = (re.split(" {2,}", one.strip()) for one in capsys.readouterr().out.splitlines())
+    assert {"1", "2", "3", "4"} == {row[titles.index("spw")] for row in rows}

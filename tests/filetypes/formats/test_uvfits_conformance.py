@@ -116,7 +116,8 @@ def test_simulated_and_bare_files_get_whole_tables(tmp_path):
             _assert_table_conforms(hdu, 1)
     assert_conforms(exported(converted(uvfits(tmp_path / "bare", [("UU", [0, 1])]))))
     assert_conforms(exported(converted(correlated(tmp_path / "idi"))))
-    assert_conforms(exported(converted(night(tmp_path / "a")), time=9))
+    with pytest.warns(elfs.ELFSWarning, match="no records to export"):
+        assert_conforms(exported(converted(night(tmp_path / "a")), time=9))
 
 
 def test_the_simulation_is_indexed(observation):

@@ -25,11 +25,10 @@ class Contents:
         self.first_rows: dict[int, int] = {}
         """For each data description that is used."""
         self.scans: dict[tuple[int, ...], tuple[float, float]] = {}
-        """First and last TIME, by field, array, and whatever else tells scans apart."""
-        keys = ["FIELD_ID", "ARRAY_ID"]
-        keys += [one for one in ("OBSERVATION_ID", "SCAN_NUMBER") if one in self._main.colnames()]
+        """First and last TIME, by field, array, scan number, state and observation."""
+        keys = "FIELD_ID", "ARRAY_ID", "SCAN_NUMBER", "STATE_ID", "OBSERVATION_ID"
+        names = {*keys, *_LISTED_IN, "TIME"}.intersection(self._main.colnames())
         for first in range(0, total, _BLOCK):
-            names = {*keys, *_LISTED_IN, "TIME"}
             block = {name: self._main.getcol(name, first, _BLOCK) for name in names}
             if fault := _fault(block, sizes, first):
                 raise tables.inconsistent(fault)
@@ -37,7 +36,8 @@ class Contents:
             self._blocks.append(dict(zip(numbers.tolist(), counts.tolist(), strict=True)))
             for number in self._blocks[-1].keys() - self.first_rows.keys():
                 self.first_rows[number] = first + int((block["DATA_DESC_ID"] == number).argmax())
-            self._add_scans([block[name] for name in keys], block["TIME"])
+            absent = np.full(len(block["TIME"]), -1)
+            self._add_scans([block.get(name, absent) for name in keys], block["TIME"])
             progress("Reading dates", min(total, first + _BLOCK), total)
 
     def rows_of(self, descriptions: Collection[int]) -> "RowIndex":

@@ -12,7 +12,7 @@ from filetypes.formats.visibilities.ms.table_folder import TableFolder
 from filetypes.formats.visibilities.ms.tables import Row, Table, cells, put_row
 from filetypes.interferometry.observation.description import Observation, Setup
 from filetypes.interferometry.observation.renumbering import Renumbering
-from filetypes.interferometry.observation.trimming import Samples
+from filetypes.interferometry.observation.trimming import Samples, binned
 
 _JOINED = {"OBSERVATION": "OBSERVATION_ID", "PROCESSOR": "PROCESSOR_ID", "STATE": "STATE_ID"}
 _REBUILT = {*_JOINED, "ANTENNA", "DATA_DESCRIPTION", "FEED", "FIELD", "POLARIZATION", "SOURCE"}
@@ -77,8 +77,14 @@ def _amend_window(
     count = len(table.getcell("CHAN_FREQ", number))
     if (samples := kept.get((1, count))) and not samples.has_all_channels:
         whole = {one: np.resize(table.getcell(one, number), count) for one in _BY_CHANNEL}
-        row: Row = {name: values[samples.channels] for name, values in whole.items()}
-        row |= {"NUM_CHAN": len(samples.channels), "TOTAL_BANDWIDTH": abs(row["CHAN_WIDTH"]).sum()}
+        starts = np.arange(0, len(samples.channels), samples.bin_size)
+        row: Row = {n: np.add.reduceat(one[samples.channels], starts) for n, one in whole.items()}
+        row |= (
+            {"CHAN_FREQ": window.frequencies, "CHAN_WIDTH": window.widths}
+            if samples.bin_size > 1
+            else {}
+        )
+        row |= {"NUM_CHAN": len(starts), "TOTAL_BANDWIDTH": abs(row["CHAN_WIDTH"]).sum()}
         put_row(table, number, row | {"REF_FREQUENCY": row["CHAN_FREQ"][0]})
         tables.where_possible("SYSCAL", lambda one: _trim_spectra(one, number, samples))
     found = describing.window(table, number)
@@ -113,7 +119,14 @@ def _trim_spectra(table: Table, window: int, samples: Samples) -> None:
     for column in (one for one in table.colnames() if one.endswith("_SPECTRUM")):
         for row in (at for at in own if table.iscelldefined(column, at)):
             if len(cell := table.getcell(column, row)) == samples.shape[1]:
-                table.putcell(column, row, cell[samples.channels])
+                kept = cell[samples.channels]
+                table.putcell(
+                    column,
+                    row,
+                    binned(kept.T, kept.T, np.ones(kept.T.shape, bool), samples.bin_size)[
+                        0
+                    ].T.astype(kept.dtype),
+                )
 
 
 def _renumber_associates(table: Table, row: int, numbers: Mapping[int, int]) -> None:

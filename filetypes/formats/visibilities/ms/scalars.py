@@ -11,9 +11,9 @@ from filetypes.formats.visibilities.ms import codes
 from filetypes.formats.visibilities.ms.cells import Filled
 from filetypes.formats.visibilities.ms.columns import RENAMED, field_name
 from filetypes.formats.visibilities.ms.subtables import seconds
-from filetypes.formats.visibilities.scans import ScanCounter
 from filetypes.interferometry.observation.description import Observation
 from filetypes.interferometry.observation.merging import owners
+from filetypes.interferometry.observation.scans import ScanTable
 
 _DEFAULTS = {"FEED1": 0, "FEED2": 0, "OBSERVATION_ID": 0, "PROCESSOR_ID": -1, "STATE_ID": -1}
 _DEFAULTS["FLAG_ROW"] = True
@@ -42,7 +42,7 @@ class ScalarFiller:
         )
         self.own = {name: field_name(name) for name in scalars if field_name(name) in fields}
         """Fields by columns."""
-        self._scans = ScanCounter(observation.scans)
+        self._scans = ScanTable(observation.scans)
         self.feeds = {0}
         """The numbers of those that the rows have had."""
 

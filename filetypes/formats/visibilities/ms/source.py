@@ -120,9 +120,18 @@ class MeasurementSet(DescribedSections):
         keywords = {"TELESCOP": subarray.name, "BUNIT": unit}
         keywords["OBSERVER"] = "".join(cells(projects, "OBSERVER", "")[:1])
         windows = sorted({one.window for one in used.values()})
+        intents = tuple(cells(tables.subtable("STATE"), "OBS_MODE", ""))
+        has_numbers = "scan_number" in self._columns.by_field
         scans = (
-            Scan(days(start), days(stop), source, array + 1)
-            for (source, array, *_), (start, stop) in contents.scans.items()
+            Scan(
+                days(ends[0]),
+                days(ends[1]),
+                source,
+                array + 1,
+                number if has_numbers else None,
+                "".join(intents[state:][: state >= 0]),
+            )
+            for (source, array, number, state, _), ends in contents.scans.items()
         )
         return Observation(
             day + MJD_ZERO,
@@ -142,6 +151,6 @@ class MeasurementSet(DescribedSections):
                 Setup(n, (describing.window(listed["SPECTRAL_WINDOW"], n),)) for n in windows
             ),
             scans=tuple(sorted(scans, key=lambda one: one.start)),
-            intents=tuple(cells(tables.subtable("STATE"), "OBS_MODE", "")),
+            intents=intents,
             keywords={name: value for name, value in keywords.items() if value},
         )

@@ -10,13 +10,13 @@ import numpy as np
 from elfs.errors import FormatError
 from elfs.support.ndarrays import Array
 from elfs.support.resources import MIB
+from filetypes.fits_syntax.columns import read_columns, row_type
 from filetypes.fits_syntax.hdus import HDU
-from filetypes.formats.fits.columns import read_columns, row_type
 from filetypes.formats.fits.writer import descriptive, write_table
 from filetypes.formats.visibilities.excerpt import Excerpt
-from filetypes.formats.visibilities.uvfits import flags
 from filetypes.formats.visibilities.uvfits.header import date_of
-from filetypes.formats.visibilities.uvfits.kept_rows import (
+from filetypes.interferometry.fits_tables import flags
+from filetypes.interferometry.fits_tables.kept_rows import (
     Cells,
     Context,
     Misfit,
@@ -26,6 +26,7 @@ from filetypes.formats.visibilities.uvfits.kept_rows import (
 from filetypes.interferometry.kept import fits_tables, kept_hdus
 from filetypes.interferometry.observation.description import Observation
 from filetypes.interferometry.observation.merging import overlap
+from filetypes.interferometry.reducing.recipe import Recipe
 
 _DESCRIBED = {"AIPS AN", "AIPS FQ", "AIPS SU", "AIPS NX", "AIPS FO"}
 _DESCRIBED |= {"ARRAY_GEOMETRY", "ANTENNA", "FREQUENCY", "SOURCE"}
@@ -41,12 +42,16 @@ _LATER_HANDS = -2, -6  # LL and YY.
 class CarriedTables:
     """One observation brings all its versions. Of several, the latest of each are joined."""
 
-    def __init__(self, excerpt: Excerpt, polarizations: Sequence[int]) -> None:
+    def __init__(
+        self, excerpt: Excerpt, polarizations: Sequence[int], only: int | None = None
+    ) -> None:
+        """With the number of one observation, only its tables."""
         self._whole = excerpt.observation
         self.left_out: list[str] = []
         """The names of the tables that do not go out."""
         kinds: dict[str, dict[int, list[_Table]]] = {}
         parts = sorted(excerpt.parts.items(), key=lambda part: part[1].span or ())
+        parts = [part for part in parts if only in (None, part[0])]
         for number, observation in parts:
             file = excerpt.file
             others = {one.own_number for one in file.internals.observations[number].sources}
@@ -57,6 +62,8 @@ class CarriedTables:
                 if hdu.data_size and hdu.name.upper() not in _DESCRIBED:
                     try:
                         table = _Table(hdu, context)
+                        if not _outlives(table.kind, excerpt.recipe):
+                            raise Misfit
                     except (Misfit, FormatError):
                         self.left_out.append(_label(hdu))
                     else:
@@ -114,6 +121,13 @@ def caution_without_tables(excerpt: Excerpt, form: str) -> Iterator[str]:
         "NORMAL",
     ):
         yield "FITS-IDI's WEIGHTYP and VIS_SCAL are not applied on export"
+
+
+def _outlives(kind: str, recipe: Recipe) -> bool:
+    """Whether a table is still true of records that have been combined."""
+    if not recipe or kind in _BY_NEITHER - {"FG"}:
+        return True
+    return not recipe.stokes and (kind in _BY_IF or (kind in _BY_CHANNEL and recipe.channels == 1))
 
 
 def _label(hdu: HDU) -> str:
@@ -179,7 +193,7 @@ class _Table:
             own |= {"NO_IF": own.pop("NO_BAND", 1)} if self.kind == "TY" else {}
         now = {"NO_IF": len(samples.ifs), "NO_BAND": len(samples.ifs), "RDATE": date_of(whole)}
         now |= {"NO_ANT": max(one.number for one in whole.antennas)}
-        now |= {} if samples.has_all_channels else {"NO_CHAN": len(samples.channels)}
+        now |= {} if samples.has_all_channels else {"NO_CHAN": samples.channel_count}
         return cards | {key: now.get(key, value) for key, value in own.items()}
 
     def _fits(self) -> bool:

@@ -5,25 +5,30 @@ from typing import BinaryIO
 
 import numpy as np
 
+from elfs.records.sources.distribution import kinds_of
 from elfs.support.ndarrays import Array
-from filetypes.formats.visibilities.scans import ScanCounter
 from filetypes.formats.visibilities.uvfits.tables import write_aips_table
 from filetypes.interferometry.observation.description import Scan
+from filetypes.interferometry.observation.scans import ScanTable
 from filetypes.interferometry.observation.sky import SECOND
 
 _FIELDS = "subarray", "source", "freqsel", "time", "inttim"
 
 
 class ScanIndex:
-    """Notes the first and the last row of each."""
+    """Notes the first and the last row of each stretch on one scan, source and setup."""
 
     def __init__(self, listed: Sequence[Scan]) -> None:
-        self._counter, self._rows = ScanCounter(listed), 0
+        self._scans, self._rows, self._count = ScanTable(listed), 0, 0
+        self._latest: dict[int, tuple[float, int]] = {}
+        """For each subarray, its last time, and how many distinct ones there have been."""
+        self._open: dict[tuple[int, ...], tuple[int, int, int]] = {}
+        """For each subarray, source and setup: its last time's step, its scan and its stretch."""
         self._ends: dict[int, list[Array]] = {}
 
     def add(self, rows: Mapping[str, Array] | Array) -> None:
         """The next rows, in time order, with the `_FIELDS` of records."""
-        scans = self._counter.numbers(rows)
+        scans = self._stretches(rows)
         numbers, firsts = np.unique(scans, return_index=True)
         lasts = len(scans) - 1 - np.unique(scans[::-1], return_index=True)[1]
         for number, *ends in zip(numbers.tolist(), firsts, lasts, strict=True):
@@ -31,6 +36,21 @@ class ScanIndex:
             if number:
                 self._ends[number] = [self._ends.get(number, [np.array(first)])[0], np.array(last)]
         self._rows += len(scans)
+
+    def _stretches(self, rows: Mapping[str, Array] | Array) -> Array:
+        """That of each row, from 1. A row without a time has 0."""
+        examples, kinds = kinds_of(*(np.asarray(rows[name]) for name in ("time", *_FIELDS[:3])))
+        own = {name: rows[name][examples] for name in _FIELDS}
+        scans, found = self._scans.numbers(own).tolist(), np.zeros(len(examples), int)
+        for at in np.flatnonzero(np.isfinite(own["time"])).tolist():
+            time, key = float(own["time"][at]), tuple(int(own[name][at]) for name in _FIELDS[:3])
+            latest, step = self._latest.get(key[0], (-np.inf, 0))
+            self._latest[key[0]] = _, step = time, step + (time != latest)
+            then, scan, number = self._open.get(key, (-2, 0, 0))
+            if step - then > 1 or scan != scans[at]:
+                number = self._count = self._count + 1
+            self._open[key], found[at] = (step, scans[at], number), number
+        return found[kinds]
 
     def write(self, stream: BinaryIO) -> None:
         """Nothing, if there are no rows."""

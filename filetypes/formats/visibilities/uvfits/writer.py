@@ -37,6 +37,12 @@ class UVFITSWriter:
         """If so, they become the IFs of one setup."""
         if any(len(np.unique(np.diff(one.channels))) > 1 for one in excerpt.samples.values()):
             raise ArgumentError("UVFITS needs evenly spaced channels")
+        for one in excerpt.samples.values():
+            if one.channel_count > 1 and len(one.channels) % one.bin_size:
+                raise ArgumentError(
+                    f"UVFITS needs evenly spaced channels, but {len(one.channels)} in bins of "
+                    f"{one.bin_size} leave a shorter last; set 'channel' to whole bins"
+                )
         conforming.check_shapes(excerpt.observation)
         excerpt.check_polarizations("UVFITS")
         excerpt.renumber(conforming.numbers_for(excerpt.observation))

@@ -21,11 +21,13 @@ from filetypes.formats.visibilities.uvh5.rows import BandRows, Reading, by_row
 from filetypes.interferometry.baselines import HIGHEST_ANTENNA
 from filetypes.interferometry.described import DescribedSections
 from filetypes.interferometry.observation.description import Numbers, Observation, Setup
+from filetypes.interferometry.observation.scans import ScanFinder
 
 _CUBES = "visdata", "flags", "nsamples"
 _HEADER_CACHE = 1 << 17
 _BLOCK = 1 << 16
 _BY_ROW = {*BY_ROW.values(), *AIM.values(), "uvw_array"}
+_SCANS = "scan_number_array"
 _UNITS = {"uncalib": "UNCALIB", "jy": "Jy"}
 
 
@@ -108,7 +110,7 @@ class UVH5Source(DescribedSections):
     ) -> Observation:
         header = self._header
         sources = [describing.source(*entry) for entry in header.catalogue().items()]
-        dates = self._survey([one.number for one in sources], progress)
+        dates = self._survey([one.number for one in sources], finder := ScanFinder(), progress)
         midnight = math.floor(dates[0] - 0.5) + 0.5 if dates else 2451544.5
         hands = list(dict.fromkeys(code for band in bands for code in band.polarizations))
         array, unit = describing.subarray(header), header.text("vis_units")
@@ -126,13 +128,15 @@ class UVH5Source(DescribedSections):
             antennas=describing.antennas(header, array, hands),
             sources=tuple(sources),
             setups=tuple(Setup(band.number, (band.window,)) for band in bands),
+            scans=finder.to_store((), midnight),
             keywords={name: value for name, value in keywords.items() if value},
         )
 
-    def _survey(self, sources: list[int], progress: Progress) -> Numbers | None:
+    def _survey(self, sources: list[int], finder: ScanFinder, progress: Progress) -> Numbers | None:
         """Checks the rows' numbers, and gives their first and last Julian date."""
         header, first, last = self._header, np.inf, -np.inf
         total = header.dataset("time_array").size
+        has_scans = _SCANS in header and header.dataset(_SCANS).shape == (total,)
         for start in range(0, total, _BLOCK):
             rows = slice(start, min(total, start + _BLOCK))
             for field in ("time", "ant1", "ant2", "source"):
@@ -145,5 +149,11 @@ class UVH5Source(DescribedSections):
                     )
                 if field == "time":
                     first, last = min(first, float(values.min())), max(last, float(values.max()))
+            own = {
+                name: by_row(header, name, rows, sources[0])
+                for name in ("time", "source", "inttim")
+            }
+            numbers = header.dataset(_SCANS)[rows] if has_scans else None
+            finder.add(own | {"subarray": np.ones(len(own["time"]), int)}, numbers)
             progress("Reading dates", rows.stop, total)
         return (first, last) if total else None

@@ -1,9 +1,10 @@
-"""Keys that take what astronomers write: dates, names of antennas and sources, "RR"."""
+"""Keys that take names: of antennas, baselines, sources, windows, intents and polarizations."""
 
-import datetime
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from fnmatch import fnmatchcase
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,114 +13,35 @@ from elfs.errors import ArgumentError
 from elfs.selecting.keys import Key, Pairs, suggest
 from elfs.support.forks import cached_property
 from elfs.support.ndarrays import Array, DType
+from elfs.support.quoting import listing
 from filetypes.interferometry.baselines import HIGHEST_ANTENNA, encode_pair
-from filetypes.interferometry.observation.sky import calendar_time
 
 Header = Callable[[], Mapping[str, Any]]
 """Fetches the file's header, which most queries never need."""
 
+Named = Callable[[], Iterable[tuple[str, int]]]
+"""Likewise for some names, each with its number."""
+
 STOKES = {"I": 1, "Q": 2, "U": 3, "V": 4}
 STOKES |= {"RR": -1, "LL": -2, "RL": -3, "LR": -4, "XX": -5, "YY": -6, "XY": -7, "YX": -8}
 STOKES |= {"VV": -5, "HH": -6, "VH": -7, "HV": -8}
-
-_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_DAY = datetime.timedelta(days=1)
-_SAME_INSTANT = 0.006 / 86400  # A float32 fraction of a day is only good to about 5 ms.
-
-
-class TimeKey(Key):
-    """Days since the reference midnight, or a calendar time."""
-
-    def __init__(self, dtype: DType, header: Header) -> None:
-        super().__init__("time", dtype)
-        self._header = header
-
-    def bound(self, value: Any) -> Any:
-        if not _is_calendar(value):
-            if (
-                isinstance(value, int | float)
-                and 2.4e6 < value < 2.5e6
-                and "reference_jd" in self._header()
-            ):
-                raise ArgumentError(
-                    f"{value} looks like a Julian date, but times are days since "
-                    f"{self._header()['reference_jd']}; subtract f.header['reference_jd']"
-                )
-            return value
-        if np.ndim(value):
-            raise ArgumentError("an end of a range is one time, not several")
-        if "reference_jd" not in self._header():
-            raise ArgumentError("calendar times need a 'reference_jd' in the file's header")
-        reference, scale = self._header()["reference_jd"], self._header().get("time_scale", "utc")
-        if isinstance(value, np.datetime64):
-            value = str(value.astype("M8[us]"))
-        if isinstance(value, str):
-            try:
-                value = datetime.datetime.fromisoformat(value.strip())
-            except ValueError:
-                raise ArgumentError(
-                    f"{value!r} is not a time; give days as a number, or a date such as "
-                    "'2017-04-11T03:15:00'"
-                ) from None
-        if getattr(value, "tzinfo", None):
-            value = value.astimezone(datetime.UTC).replace(tzinfo=None)
-            if scale != "utc":
-                from astropy.time import Time
-
-                value = Time(value, scale="utc")
-        if hasattr(value, "jd1"):
-            value = getattr(value, scale)
-            return float(value.jd1 - reference + value.jd2)
-        if not isinstance(value, datetime.datetime):
-            value = datetime.datetime.combine(value, datetime.time())
-        return (value - calendar_time(reference, 0)) / _DAY
-
-    def point(self, value: Any) -> Pairs:
-        if not _is_calendar(value):
-            return super().point(value)
-        days = self.bound(value)
-        if type(value) is datetime.date or (isinstance(value, str) and _DATE.fullmatch(value)):
-            return self.between(days, days + 1, (True, False))
-        return self.between(days - _SAME_INSTANT, days + _SAME_INSTANT)
-
-
-def _is_calendar(value: Any) -> bool:
-    return isinstance(value, str | datetime.date | np.datetime64) or hasattr(value, "jd1")
-
-
-class FrequencyKey(Key):
-    """Hertz, or an astropy Quantity."""
-
-    def __init__(self) -> None:
-        super().__init__("frequency", np.dtype(np.float64))
-
-    def bound(self, value: Any) -> Any:
-        try:
-            return value.to_value("Hz") if hasattr(value, "to_value") else value
-        except ValueError as error:
-            raise ArgumentError(f"{value} is not a frequency") from error
-
-    def point(self, value: Any) -> Pairs:
-        """Forgives the rounding in a frequency that was computed another way."""
-        return [
-            (low - abs(low) * 1e-12, high + abs(high) * 1e-12) for low, high in super().point(value)
-        ]
+STOKES_NAMES = {code: name for name, code in reversed(STOKES.items())}
 
 
 class NamedKey(Key):
     """Numbers that also have names, whose letter case does not matter."""
 
-    def __init__(self, name: str, dtype: DType, noun: str) -> None:
+    def __init__(self, name: str, dtype: DType, noun: str, named: Named) -> None:
         super().__init__(name, dtype)
-        self._noun = noun
-
-    def names(self) -> Mapping[str, list[int]]:
-        """The numbers that go by each name."""
-        return {name: [code] for name, code in STOKES.items()}
+        self._noun, self._named = noun, named
 
     @cached_property
     def _known(self) -> Mapping[str, list[int]]:
-        return self.names()
+        """The numbers that go by each name."""
+        numbers: dict[str, list[int]] = {}
+        for name, number in self._named():
+            numbers.setdefault(name, []).append(number)
+        return numbers
 
     def numbers(self, name: str) -> list[int]:
         """The numbers that go by this name."""
@@ -144,16 +66,67 @@ class NamedKey(Key):
         values = self.numbers(value) if isinstance(value, str) else [value]
         return [pair for one in values for pair in self.between(one, one)]
 
+    def doubt(self, *given: Any) -> str | None:
+        if len(given) < 2 or not all(isinstance(one, str) for one in given):
+            return super().doubt(*given)
+        numbers = np.array([n for own in self._known.values() for n in own], self.dtype)
+        within = set(numbers[self.ranges([given]).contains(numbers)].tolist())
+        if not within - {number for name in given for number in self.numbers(name)}:
+            return None
+        return (
+            f"{given[0]!r} to {given[1]!r} is taken for a range of {len(within)} {self._noun}s, by "
+            f"their numbers; for just those two, give a list: {list(given)!r}, or {','.join(given)}"
+        )
+
+
+class WindowKey(NamedKey):
+    """A spectral window. Part of a name will do, as those of ALMA and the VLA are long."""
+
+    def numbers(self, name: str) -> list[int]:
+        if name.strip().isdecimal() or name in self._known:
+            return super().numbers(name)
+        found = (own for known, own in self._known.items() if _fits(name, known, "#"))
+        return [number for own in found for number in own] or super().numbers(name)
+
+
+class IntentKey(NamedKey):
+    """Its numbers are places in the file's list of observing modes, each of which has intents."""
+
+    def __init__(self, modes: Callable[[], Sequence[str]]) -> None:
+        super().__init__("intent", np.dtype(np.int64), "intent", tuple)
+        self._modes = modes
+
+    def parse(self, text: str) -> Any:
+        return text
+
+    def point(self, value: Any) -> Pairs:
+        modes = [mode.split(",") for mode in self._modes()]
+        if not (known := sorted({one for mode in modes for one in mode} - {""})):
+            raise ArgumentError("the file has no intents; they come from a set's STATE table")
+        if not isinstance(value, str):
+            raise ArgumentError(f"an intent is text, such as {known[0]!r}, not {value!r}")
+        fitting = {one for one in known if _fits(value, one, "#_")}
+        if not fitting:
+            raise ArgumentError(f"no intent is like {value!r}; the file has {listing(known)}")
+        return [(at, at) for at, mode in enumerate(modes) if fitting.intersection(mode)]
+
+    def between(self, low: Any, high: Any, closed: tuple[bool, bool] = (True, True)) -> Pairs:
+        raise ArgumentError("intents have no order; give one, or a list")
+
+
+def _fits(given: str, name: str, marks: str) -> bool:
+    """As a pattern with * and ?, or else as some of the parts between marks."""
+    given, name = given.strip().casefold(), name.casefold()
+    if "*" in given or "?" in given:
+        return fnmatchcase(name, given)
+    return bool(given and re.search(f"(^|[{marks}]){re.escape(given)}($|[{marks}])", name))
+
 
 class SourceKey(NamedKey):
     """One name may stand for several sources, which differ in their qualifier."""
 
     def __init__(self, dtype: DType, header: Header) -> None:
-        super().__init__("source", dtype, "source")
-        self._header = header
-
-    def names(self) -> Mapping[str, list[int]]:
-        return _by_name(self._header().get("sources", []))
+        super().__init__("source", dtype, "source", partial(_rows, header, "sources"))
 
     def parse(self, text: str) -> Any:
         is_number = any(text == str(n) for numbers in self._known.values() for n in numbers)
@@ -164,11 +137,8 @@ class AntennaKey(NamedKey):
     """The file's own antenna numbers, or the names in its antenna tables."""
 
     def __init__(self, name: str, dtype: DType, header: Header) -> None:
-        super().__init__(name, dtype, "antenna")
+        super().__init__(name, dtype, "antenna", partial(_rows, header, "antennas"))
         self._header = header
-
-    def names(self) -> Mapping[str, list[int]]:
-        return _by_name(self._header().get("antennas", []))
 
     def numbers(self, name: str) -> list[int]:
         numbers = super().numbers(name)
@@ -181,11 +151,8 @@ class AntennaKey(NamedKey):
         return numbers
 
 
-def _by_name(rows: list[dict[str, Any]]) -> dict[str, list[int]]:
-    numbers: dict[str, list[int]] = {}
-    for row in rows:
-        numbers.setdefault(row["name"], []).append(row["number"])
-    return numbers
+def _rows(header: Header, kind: str) -> list[tuple[str, int]]:
+    return [(row["name"], row["number"]) for row in header().get(kind, [])]
 
 
 class BaselineKey(Key):
@@ -226,6 +193,11 @@ class BaselineKey(Key):
         present = self._present()
         numbers = {encode_pair(*order) for pair in pairs for order in (pair, pair[::-1])}
         return [(n, n) for n in numbers if n in present[present.searchsorted(n) :][:1].tolist()]
+
+    def in_order(self, pair: Any) -> list[int]:
+        """The numbers of a pair of antennas in just that order, even if no record has it."""
+        firsts, seconds = self._split(pair) if isinstance(pair, str) else map(self._numbers, pair)
+        return [encode_pair(first, second) for first in firsts for second in seconds]
 
     def _is_pair(self, value: Any) -> bool:
         with suppress(ArgumentError):

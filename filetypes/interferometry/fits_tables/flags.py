@@ -3,7 +3,7 @@
 import numpy as np
 
 from elfs.support.ndarrays import Array
-from filetypes.formats.visibilities.uvfits.kept_rows import Cells, Context, Misfit, renumbered
+from filetypes.interferometry.fits_tables.kept_rows import Cells, Context, Misfit, renumbered
 from filetypes.interferometry.observation.sky import SECOND
 
 FORMS = {"SOURCE": "1J", "SUBARRAY": "1J", "FREQ ID": "1J", "ANTS": "2J", "TIME RANGE": "2E"}

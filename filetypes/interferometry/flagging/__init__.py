@@ -1,0 +1,1 @@
+"""Flags, which are the sign bits of the weights: setting them, and keeping versions of them."""

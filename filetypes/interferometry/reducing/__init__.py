@@ -1,0 +1,1 @@
+"""Averages and Stokes parameters, as the steps that a window runs."""
