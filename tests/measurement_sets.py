@@ -108,7 +108,8 @@ def _describe(path, shapes, antennas):
 def unpacked(archive, folder):
     """The set in one of the real archives."""
     with tarfile.open(archive) as tar:
-        tar.extractall(folder, [one for one in tar if "/._" not in f"/{one.name}"], filter="data")
+        tar.extraction_filter = getattr(tarfile, "data_filter", None)  # It came with 3.11.4.
+        tar.extractall(folder, [one for one in tar if "/._" not in f"/{one.name}"])
     return next(Path(folder).rglob("DATA_DESCRIPTION")).parent
 
 
