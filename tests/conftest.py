@@ -1,4 +1,6 @@
 import os
+import tempfile
+from itertools import islice
 from pathlib import Path
 
 import pytest
@@ -22,6 +24,8 @@ settings.load_profile("seeded")
 
 
 _QUICK_TYPES = "TestPLOPFile", "TestBlockPartitionFile"
+_INTERRUPTS = "test_an_interrupt_at_any_point", "test_an_interrupted_conversion_leaves"
+_LONG = "test_ten_times_the_budget", *_INTERRUPTS
 
 
 def pytest_itemcollected(item):
@@ -30,6 +34,32 @@ def pytest_itemcollected(item):
         is_model = item.name == "test_it_behaves_as_a_plain_array"
         if not (is_model and item.cls.__name__ in _QUICK_TYPES):
             item.add_marker(pytest.mark.proof)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """Each worker starts on long tests, so that short ones are left to even out the end."""
+    workers = getattr(config, "workerinput", {}).get("workercount", 1)
+    if workers == 1:
+        return
+    long = [item for item in items if item.name.startswith(_LONG)]
+    short = iter([item for item in items if not item.name.startswith(_LONG)])
+    dealt = []
+    for worker in range(workers):
+        share = (len(items) - len(dealt)) // (workers - worker)  # As `--dist worksteal` cuts them.
+        own = long[worker::workers]
+        dealt += [*own, *islice(short, max(0, share - len(own)))]
+    items[:] = [*dealt, *short]
+
+
+@pytest.fixture
+def tmp_path(tmp_path, request):
+    """In memory for the interrupts, which sync at each of their points but never lose power."""
+    if request.node.name.startswith(_INTERRUPTS) and os.access("/dev/shm", os.W_OK):
+        with tempfile.TemporaryDirectory(dir="/dev/shm") as folder:
+            yield Path(folder)
+    else:
+        yield tmp_path
 
 
 @pytest.fixture(params=["native", *proofs("numpy")])
