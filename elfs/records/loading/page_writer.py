@@ -53,12 +53,12 @@ class PageWriter:
         self._written = 0
         self._depths: list[Array] = []
         self._counts: list[Array] = []
-        self._tables: dict[tuple[str, DType], list[Array]] = {
-            table: []
+        self._tables: dict[tuple[str, DType], bytearray] = {
+            table: bytearray()
             for group in range(len(layout.groups))
             for table in tables_of(layout, LIVE, group)
         }
-        """The rows of those that lead to the pages, a batch at a time."""
+        """The rows of those that lead to the pages. An array a batch could be mostly overhead."""
         self._encoded_bytes = 0
         self._pieces: list[Array] = []
 
@@ -97,7 +97,7 @@ class PageWriter:
                 extents = lengths[homes == 0]
                 offsets[homes == 0] = self._writer.allocate(int(extents.sum())) + starts_of(extents)
                 pointers = scatter_extents(self._writer.device, offsets, data, lengths)
-            self._tables[group_table(LIVE, group), POINTER].append(pointers)
+            self._tables[group_table(LIVE, group), POINTER] += pointers.tobytes()
         self._written += total
 
     def _write_streams(self, group: int, data: Array, counts: Array) -> None:
@@ -113,15 +113,15 @@ class PageWriter:
                 pointers[is_stored] = write_extents(
                     writer.device, offset, stream, lengths[is_stored]
                 )
-            self._tables[name, POINTER].append(pointers)
-            self._tables[lengths_name, LENGTH].append(lengths.astype(LENGTH))
+            self._tables[name, POINTER] += pointers.tobytes()
+            self._tables[lengths_name, LENGTH] += lengths.astype(LENGTH).tobytes()
             self._encoded_bytes += len(stream)
 
     def finish(self) -> None:
         """Write the tables that lead to the pages."""
         writer, depths = self._writer, np.concatenate(self._depths)
-        for (name, dtype), batches in self._tables.items():
-            writer.write_table(name, dtype, batches)
+        for (name, dtype), rows in self._tables.items():
+            writer.write_table(name, dtype, [np.frombuffer(rows, np.uint8)])
         writer.write_table(f"{LIVE} counts", COUNT, self._counts)
         buckets = np.stack([starts_of(depths), depths, depths], axis=1)
         writer.write_table(f"{LIVE} buckets", BUCKET, [buckets.astype(BUCKET.base)])
