@@ -56,7 +56,7 @@ lowest:
 	touch $@ .venv/.ready
 
 .venv-bench/.ready: $(SETUP) | .venv-bench/bin/python
-	$(call install,.venv-bench,--editable '.[bench]')
+	$(call install,.venv-bench,--editable '.[bench,testing]')
 	touch $@
 
 .venv-readers/.ready: tests/readers/requirements.txt | .venv-readers/bin/python

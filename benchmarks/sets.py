@@ -3,7 +3,6 @@
 import os
 import shutil
 import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -16,18 +15,16 @@ import elfs
 from benchmarks.measure import medians, print_markdown
 from benchmarks.set_workload import BATCH_BYTES, Shape, add_rows, new_set, simulated
 from elfs.support.ndarrays import Array
+from elfs.support.resources import MIB
 
 SHAPES = Shape(27, 128, 351 * 1400), Shape(64, 1024, 2016 * 31)
 _EXTREMES = Shape(512, 128, 130816 * 4), Shape(27, 16384, 351 * 11), Shape(512, 16384, 3900)
 _BUDGET = 192 << 20
 _CASA = Path(__file__).parents[1] / ".venv-readers" / "bin" / "python"
-_GROWTH = """
-import sys, elfs, casacore.tables, h5py, erfa, filetypes.conversion
-def peak(): return int(next(l for l in open("/proc/self/status") if "VmHWM" in l).split()[1])
-before, (source, target, memory) = peak(), sys.argv[1:]
-if target.endswith(".plop"): elfs.convert(source, target, memory=memory).close()
-else: elfs.export(elfs.QueryWindow(elfs.open(source, memory=memory)), target)
-print(peak() - before)
+_LIBRARIES = "import casacore.tables, h5py, erfa, filetypes.conversion"
+_STEP = """
+if target.suffix == ".plop": elfs.convert(source, target, memory=memory).close()
+else: elfs.export(QueryWindow(elfs.open(source, memory=memory)), target)
 """
 _IMPORT = """
 import sys, time, casatools
@@ -145,16 +142,20 @@ def _flagging(stored: Path) -> int:
 
 def set_memory(folder: Path, rounds: int) -> None:
     """How far each step raises the peak of a process that has made its imports."""
+    from elfs.testing.budget import peak_memory  # The others do without the `testing` extra.
+
     steps = ("set", "a.plop"), ("a.plop", "a.ms"), ("a.plop", "a.uvh5"), ("a.uvh5", "b.plop")
     rows = [["Set of 2 GB", "From MS", "To MS", "To UVH5", "From UVH5"]]
     for shape in (*SHAPES, *_EXTREMES):
         paths = {target: folder / target for _, target in steps}
         rows.append([str(shape)])
         for source, target in steps:
-            given = paths.get(source) or simulated(folder, shape), paths[target], str(_BUDGET)
+            given = paths.get(source) or simulated(folder, shape)
             started = time.perf_counter()
-            growth = int(subprocess.check_output([sys.executable, "-c", _GROWTH, *given]))
-            rows[-1].append(f"{growth / 1024:.0f} ({time.perf_counter() - started:.0f} s)")
+            growth = peak_memory(
+                _STEP, _LIBRARIES, source=given, target=paths[target], memory=_BUDGET
+            )
+            rows[-1].append(f"{growth / MIB:.0f} ({time.perf_counter() - started:.0f} s)")
         _clear(paths | ({"set": simulated(folder, shape)} if shape in _EXTREMES else {}), "")
     print_markdown(f"Memory for visibilities, with a budget of {_BUDGET >> 20} MiB (MiB)", rows)
 

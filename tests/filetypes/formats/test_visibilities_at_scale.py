@@ -9,6 +9,7 @@ import pytest
 import elfs
 from benchmarks.set_workload import Shape, simulated
 from elfs import QueryWindow
+from elfs.testing.budget import peak_memory
 from tests.measurement_sets import LINEAR, PARALLEL, assert_holds, expected_records, simulate_set
 
 _FULL_DISK = """
@@ -18,16 +19,11 @@ signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 resource.setrlimit(resource.RLIMIT_FSIZE, (int(sys.argv[1]),) * 2)
 sys.exit(main(sys.argv[2:]))
 """
-_GROWTH = """
-import sys, elfs
-def peak(): return int(next(l for l in open("/proc/self/status") if "VmHWM" in l).split()[1])
+_STEP = """
 def run(source, target):
-    if target.endswith("plop"): elfs.convert(source, target, memory=sys.argv[5]).close()
-    else: elfs.export(elfs.QueryWindow(elfs.open(source, memory=sys.argv[5])), target)
-run(*sys.argv[1:3])  # A small one, for all that is loaded once.
-before = peak()
-run(*sys.argv[3:5])
-print(peak() - before)
+    if target.suffix == ".plop": elfs.convert(source, target, memory=memory).close()
+    else: elfs.export(QueryWindow(elfs.open(source, memory=memory)), target)
+run(*small)
 """
 
 
@@ -59,10 +55,9 @@ def test_ten_times_the_budget(tmp_path, shape, budget):
     small = paths(simulated(tmp_path, Shape(3, 8, 6)), tmp_path / "small")
     large = paths(simulated(tmp_path, shape), tmp_path / "large")
     for step in range(4):
-        command = [sys.executable, "-c", _GROWTH, *small[step : step + 2], *large[step : step + 2]]
-        assert int(subprocess.check_output([*command, f"{budget}MiB"])) < budget << 10, large[
-            step + 1
-        ]
+        names = {"small": small[step : step + 2], "large": large[step : step + 2]}
+        peak = peak_memory("run(*large)", _STEP, **names, memory=budget << 20)
+        assert peak < budget << 20, large[step + 1]
     with elfs.open(large[3]) as file:
         assert len(file) == 4 * shape.rows
 
