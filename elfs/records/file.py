@@ -277,7 +277,7 @@ class RecordFile(File):
                 yield from deleted.find_damage(size)
 
     def report_stats(self) -> dict[str, Any]:
-        """The figures of the ELFS paper's Table 1, with sizes in bytes."""
+        """How many pages there are and how full, with sizes in bytes."""
         with self._lock:
             self.check_open()
             self._settle_changes()

@@ -101,7 +101,7 @@ class RecordStore:
                 yield from group.find_damage(pages[span], counts)
 
     def report_stats(self, buckets_in_use: int) -> dict[str, Any]:
-        """The figures of the ELFS paper's Table 1 that do not depend on placement."""
+        """The figures of `report_stats` that do not depend on placement."""
         depths = self.buckets.read()[:, 1].astype(np.int64)
         filled = depths[depths > 0]
         pages = self.pages_of(Plan.of(np.arange(len(depths)))).units
