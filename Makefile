@@ -56,7 +56,7 @@ lowest:
 	touch $@ .venv/.ready
 
 .venv-bench/.ready: $(SETUP) | .venv-bench/bin/python
-	$(call install,.venv-bench,--editable '.[bench,testing]')
+	$(call install,.venv-bench,--editable '.[bench]')
 	touch $@
 
 .venv-readers/.ready: tests/readers/requirements.txt | .venv-readers/bin/python

@@ -10,6 +10,7 @@ from benchmarks import (
     arrays,
     boxes,
     conversion,
+    daily,
     devices,
     end_to_end,
     remote,
@@ -21,6 +22,7 @@ from benchmarks import (
 from elfs import kernels
 
 SECTIONS = {
+    "daily": daily.daily,
     "continuum": ten_queries.continuum,
     "line": ten_queries.line,
     "boxes": boxes.boxes,

@@ -5,18 +5,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import astropy.utils.data
 import numpy as np
-from pyuvdata import UVData
 
 import elfs
+from benchmarks import by_pyuvdata as peer
 from benchmarks import workload
 from benchmarks.measure import drop_from_page_cache, medians, milliseconds, print_markdown
 from elfs.support.ndarrays import Array
-
-astropy.utils.data.conf.allow_internet = False  # pyuvdata would look for a list of sites.
-
-_UNCHECKED = {"run_check": False, "check_extra": False, "run_check_acceptability": False}
 
 
 def pyuvdata(folder: Path, rounds: int) -> None:
@@ -28,9 +23,7 @@ def pyuvdata(folder: Path, rounds: int) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         paths["UVH5"].unlink(missing_ok=True)
-        _theirs(paths["UVFITS"], False).write_uvh5(
-            str(paths["UVH5"]), flags_compression=None, nsample_compression=None, **_UNCHECKED
-        )
+        peer.write(peer.read(paths["UVFITS"]), paths["UVH5"])
         for title, narrow in (("1", False), ("10", True)):
             calls = {
                 name: partial(_ours if name == "ELFS" else _theirs, path, narrow)
@@ -57,7 +50,7 @@ def _ours(path: Path, narrow: bool) -> Array:
 
 def _theirs(path: Path, narrow: bool) -> Any:
     chosen = {"bls": [(3, 9)], "polarizations": [-1]} if narrow else {}
-    return UVData.from_file(str(path), **chosen, **_UNCHECKED)
+    return peer.read(path, **chosen)
 
 
 def _check_equal(records: Array, theirs: Any) -> None:

@@ -2,16 +2,25 @@
 
 import gc
 import os
+import shutil
 import statistics
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from elfs.support.ndarrays import Array, as_bytes
 
 Columns = Mapping[str, Array]
+
+
+class Timed(NamedTuple):
+    """What a call returns if it has timed itself, as in a process that must start first."""
+
+    seconds: float
+    result: Any
 
 
 def medians(
@@ -29,7 +38,8 @@ def medians(
                 before(name)
                 started = time.perf_counter()
                 result = calls[name]()
-                seconds[name].append(time.perf_counter() - started)
+                elapsed = time.perf_counter() - started
+                seconds[name].append(result.seconds if isinstance(result, Timed) else elapsed)
                 del result
     finally:
         gc.enable()
@@ -43,6 +53,13 @@ def drop_from_page_cache(path: Path) -> None:
         descriptor = os.open(file, os.O_RDONLY)
         os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
         os.close(descriptor)
+
+
+def remove(*paths: Path) -> None:
+    """Delete files and folders, and wait until the disk is quiet."""
+    for path in paths:
+        shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+    os.sync()
 
 
 class Limit:

@@ -1,8 +1,6 @@
 """What it costs to bring Measurement Sets in and out, and to convert UVFITS beside CASA."""
 
 import os
-import shutil
-import subprocess
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -12,31 +10,20 @@ import numpy as np
 from casacore import tables
 
 import elfs
-from benchmarks.measure import medians, print_markdown
+from benchmarks.casa import casa
+from benchmarks.measure import medians, print_markdown, remove
 from benchmarks.set_workload import BATCH_BYTES, Shape, add_rows, new_set, simulated
 from elfs.support.ndarrays import Array
 from elfs.support.resources import MIB
+from elfs.testing.budget import peak_memory
 
 SHAPES = Shape(27, 128, 351 * 1400), Shape(64, 1024, 2016 * 31)
 _EXTREMES = Shape(512, 128, 130816 * 4), Shape(27, 16384, 351 * 11), Shape(512, 16384, 3900)
 _BUDGET = 192 << 20
-_CASA = Path(__file__).parents[1] / ".venv-readers" / "bin" / "python"
 _LIBRARIES = "import casacore.tables, h5py, erfa, filetypes.conversion"
 _STEP = """
 if target.suffix == ".plop": elfs.convert(source, target, memory=memory).close()
 else: elfs.export(QueryWindow(elfs.open(source, memory=memory)), target)
-"""
-_IMPORT = """
-import sys, time, casatools
-started, ms = time.perf_counter(), casatools.ms()
-ms.fromfits(sys.argv[2], sys.argv[1]); ms.close()
-print(time.perf_counter() - started)
-"""
-_CASA_SETTINGS = """
-import casadata
-measurespath = casadata.datapath
-measures_auto_update = data_auto_update = False
-skipnetworkcheck = nologfile = True
 """
 
 
@@ -74,9 +61,7 @@ def sets(folder: Path, rounds: int) -> None:
 
 
 def _clear(paths: dict[str, Path], _: str) -> None:
-    for path in paths.values():
-        shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
-    os.sync()
+    remove(*paths.values())
 
 
 def _columns(path: Path, shape: Shape) -> Iterator[dict[str, Array]]:
@@ -142,8 +127,6 @@ def _flagging(stored: Path) -> int:
 
 def set_memory(folder: Path, rounds: int) -> None:
     """How far each step raises the peak of a process that has made its imports."""
-    from elfs.testing.budget import peak_memory  # The others do without the `testing` extra.
-
     steps = ("set", "a.plop"), ("a.plop", "a.ms"), ("a.plop", "a.uvh5"), ("a.uvh5", "b.plop")
     rows = [["Set of 2 GB", "From MS", "To MS", "To UVH5", "From UVH5"]]
     for shape in (*SHAPES, *_EXTREMES):
@@ -162,22 +145,14 @@ def set_memory(folder: Path, rounds: int) -> None:
 
 def importer(folder: Path, rounds: int) -> None:
     """CASA's time is taken after it has started. Unlike ELFS, it does not sync."""
-    source, settings = folder / "spectra.uvfits", folder / "casa_settings.py"
+    source = folder / "spectra.uvfits"
     elfs.simulate_uvfits(source, times=240, channels=128, overwrite=True)
-    settings.write_text(_CASA_SETTINGS)
-    paths, theirs = {name: folder / f"imported.{name}" for name in ("plop", "ms")}, []
-
-    def by_casa() -> None:
-        command = list(map(str, [_CASA, "-c", _IMPORT, source, paths["ms"]]))
-        variables = os.environ | {"CASASITECONFIG": str(settings)}
-        said = subprocess.run(command, env=variables, cwd=folder, capture_output=True, check=True)
-        theirs.append(float(said.stdout.split()[-1]))
-
-    calls: dict[str, Callable[[], None]] = {
+    paths = {name: folder / f"imported.{name}" for name in ("plop", "ms")}
+    calls: dict[str, Callable[[], object]] = {
         "ELFS": partial(_convert, source, paths["plop"]),
-        "CASA": by_casa,
+        "CASA": partial(casa, "importuvfits", source, paths["ms"]),
     }
-    ours, casa = medians(calls, rounds, partial(_clear, paths))["ELFS"], float(np.median(theirs))
+    ours, theirs = medians(calls, rounds, partial(_clear, paths)).values()
     _clear(paths, "")
     for call in calls.values():
         call()
@@ -188,8 +163,8 @@ def importer(folder: Path, rounds: int) -> None:
     row = [
         f"{source.stat().st_size / 1e6:.0f} MB",
         f"{ours:.2f}",
-        f"{casa:.2f}",
-        f"**{casa / ours:.2f}x**",
+        f"{theirs:.2f}",
+        f"**{theirs / ours:.2f}x**",
     ]
     _clear(paths | {"source": source}, "")
     print_markdown("UVFITS, beside CASA's importer (s)", [["File", "ELFS", "CASA", "Ratio"], row])
