@@ -15,7 +15,12 @@ setup(
             sources=sorted(glob("elfs/kernels/native/*.c")),
             depends=["elfs/kernels/native/kernels.h"],
             # Another library's `locate` or `finish` would take the place of an exported one.
-            extra_compile_args=["-O3", "-fvisibility=hidden"],
+            extra_compile_args=[
+                "-O3",
+                "-fvisibility=hidden",
+                "-fopenmp-simd",
+                "-fno-trapping-math",
+            ],
             py_limited_api=is_limited,
             optional=True,
         )

@@ -72,6 +72,7 @@ class Run:
         share: "Share | None" = None,
         resources: Resources | None = None,
         scan: Scan | None = None,
+        task_bytes: int = 0,
     ) -> None:
         """With a `share`, it reads only that, on one thread. A `scan` is read as it is planned."""
         selection = selection if scan is None else selection._replace(columns=None, order=())
@@ -92,7 +93,7 @@ class Run:
             scan,
             len(self._order),
             self._resources,
-            read_ahead=file.cache_policy.read_ahead,
+            read_ahead=max(file.cache_policy.read_ahead, task_bytes),
             least=file.container.device.least_read,
         )
         is_cached = reuse or (file.cache_policy.keep_keys and bool(selection.conditions))

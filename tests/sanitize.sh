@@ -7,7 +7,7 @@ trap 'rm -rf "$copy"' EXIT
 cp -r elfs filetypes queries tests pyproject.toml "$copy"
 cd "$copy"
 include=$("$python" -c "import sysconfig; print(sysconfig.get_path('include'))")
-gcc -O1 -g -Wall -Werror -shared -fPIC -fsanitize=address,undefined -fno-sanitize-recover=all \
+gcc -O1 -g -fopenmp-simd -Wall -Werror -shared -fPIC -fsanitize=address,undefined -fno-sanitize-recover=all \
     -I"$include" elfs/kernels/native/*.c -o elfs/kernels/_native.abi3.so
 # Python does not free everything at exit, so leak reports would be noise.
 ELFS_TEST_EXAMPLES=${ELFS_TEST_EXAMPLES:-30} LD_PRELOAD=$(gcc -print-file-name=libasan.so) ASAN_OPTIONS=detect_leaks=0 \

@@ -17,6 +17,7 @@ import numpy as np
 
 from elfs import kernels
 from elfs.base.scan import Scan
+from elfs.kernels.fields import keep_fields
 from elfs.selecting.selection import Selection
 from elfs.sorting.groups import group_starts
 from elfs.sorting.in_memory import SortKey, sorted_rows
@@ -38,8 +39,12 @@ class Groups(NamedTuple):
     @classmethod
     def of(cls, parts: Array, keys: Sequence[str], within: Sequence[str] = ()) -> "Groups":
         """All the parts, by their keys, and in each group by further fields."""
-        rows = sorted_rows(parts, list(map(SortKey, [*keys, *within])))
-        starts = group_starts(parts, keys, rows).nonzero()[0]
+        names = list(dict.fromkeys([*keys, *within]))
+        narrow = np.dtype([(name, parts.dtype[name]) for name in names])
+        # Each key takes several passes, and in wide parts every value misses the CPU's cache.
+        labels = keep_fields(parts, narrow) if parts.itemsize > narrow.itemsize + 64 else parts
+        rows = sorted_rows(labels, list(map(SortKey, names)))
+        starts = group_starts(labels, keys, rows).nonzero()[0]
         return cls(parts, np.arange(len(parts)) if rows is None else rows, starts)
 
     @property

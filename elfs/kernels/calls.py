@@ -189,6 +189,14 @@ def take_means(sums: Array, values: Array, weights: Array) -> None:
     _backend.take_means(sums, pairs, weights.reshape(len(weights), -1))
 
 
+def count_flags(weights: Array, is_zero_a_flag: bool) -> Array:
+    """The flagged samples of each record and IF."""
+    counts = np.empty(weights.shape[:2], np.int64)
+    table = _table(weights if weights.dtype.char in "fd" else weights.astype(float))
+    _backend.count_flags(table, weights.shape[2], is_zero_a_flag, counts)
+    return counts
+
+
 def add_moments(values: Array, is_used: Array, labels: Array, count: int) -> Array:
     """For each of so many labels: a count, a first value, two sums about that, and the extremes."""
     moments = np.tile([0, 0, 0, 0, np.inf, -np.inf], (count, 1))

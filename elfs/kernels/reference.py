@@ -19,6 +19,7 @@ from elfs.kernels.reference_sums import add_points as add_points
 from elfs.kernels.reference_sums import add_rows as add_rows
 from elfs.kernels.reference_sums import add_samples as add_samples
 from elfs.kernels.reference_sums import bound_points as bound_points
+from elfs.kernels.reference_sums import count_flags as count_flags
 from elfs.kernels.reference_sums import take_means as take_means
 from elfs.support.ndarrays import Array
 

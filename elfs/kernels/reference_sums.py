@@ -44,6 +44,12 @@ def take_means(sums: Array, values: Array, weights: Array) -> None:
         weights[:] = np.where(has_any, terms[..., 2], -0.0)
 
 
+def count_flags(weights: Array, run: int, is_zero_a_flag: bool, counts: Array) -> None:
+    """In each run of weights: those whose sign is set, or all that are not above 0."""
+    flags = ~(weights > 0) if is_zero_a_flag else np.signbit(weights)
+    counts[:] = flags.reshape(*counts.shape, run).sum(axis=2)
+
+
 def add_moments(values: Array, is_used: Array, labels: Array, moments: Array) -> None:
     """Add finite values to the row of their label.
 

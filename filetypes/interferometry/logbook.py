@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from elfs.base.reducing import Groups
+from elfs import kernels
+from elfs.records.sources.distribution import kinds_of
 from elfs.support.ndarrays import Array, DType, names_of, table_of
 from filetypes.interferometry.baselines import first_antenna, second_antenna
 from filetypes.interferometry.channels import Channels, usual
@@ -28,7 +29,7 @@ _KEYS = {
 
 
 class Counts(NamedTuple):
-    """Rows for each combination of some `_KEYS`, with the `_FIGURES`."""
+    """Rows for each combination of some `_KEYS`, with the `_FIGURES`. Only scans have times."""
 
     scan: Array
     baseline: Array
@@ -69,18 +70,17 @@ class Logbook:
             "scan": scans.numbers(batch),
             "intent": scans.intents(batch),
         }
-        labels |= {
-            "setup": columns[self._setup_field],
-            "start": batch["time"],
-            "stop": batch["time"],
-        }
         whole = columns | labels | {"samples": samples.sum(1), "flagged": flagged.sum(1)}
-        by_if = {name: whole[name][:, None] for name in ("setup", "pol", "start", "stop")}
-        by_if |= {"spw": by_if["setup"] if self._setup_field == "spw" else ifs}
-        by_if |= {"samples": samples, "flagged": flagged}
-        flat = dict(zip(by_if, map(np.ravel, np.broadcast_arrays(*by_if.values())), strict=True))
+        setups = columns[self._setup_field][:, None]
+        by_if = {"setup": setups, "spw": setups if self._setup_field == "spw" else ifs}
+        by_if |= {"pol": batch["pol"][:, None], "samples": samples, "flagged": flagged}
+        flat = {
+            name: np.broadcast_to(one, flagged.shape).reshape(-1) for name, one in by_if.items()
+        }
         return Counts(
-            *(_summed(flat if kind == "spw" else whole, keys) for kind, keys in _KEYS.items())
+            _summed(whole | dict.fromkeys(["start", "stop"], batch["time"]), _KEYS["scan"]),
+            _summed(whole, _KEYS["baseline"]),
+            _summed(flat, _KEYS["spw"]),
         )
 
     def take(self, counted: Iterable[Counts]) -> "Logbook":
@@ -150,12 +150,10 @@ class Logbook:
         if not self._channels:
             return (zeros := np.zeros((len(batch), 1), np.int64)), zeros, zeros
         tuned, weights = self._channels.of(batch), batch["weight"]
-        # In FITS a weight of 0 is a flag too.
-        flags = np.signbit(weights) if self._setup_field == "spw" else ~(weights > 0)
-        flags = flags if tuned.chosen.all() else flags & tuned.each(tuned.chosen)
-        if flags.shape[2] >= 64:
-            flags = np.bitwise_count(np.packbits(flags, axis=2))
-        return tuned.each(tuned.ifs)[..., 0], tuned.each(tuned.chosen.sum(2)), flags.sum(2)
+        if not tuned.chosen.all():
+            weights = np.where(tuned.each(tuned.chosen), weights, 1)
+        flagged = kernels.count_flags(weights, is_zero_a_flag=self._setup_field != "spw")
+        return tuned.each(tuned.ifs)[..., 0], tuned.each(tuned.chosen.sum(2)), flagged
 
     def _merged(self, kind: str) -> Array:
         nothing = np.empty(0, _row_type(_KEYS[kind]))
@@ -172,15 +170,15 @@ def _row_type(keys: Sequence[str]) -> DType:
 
 def _summed(columns: dict[str, Array] | Array, keys: Sequence[str]) -> Array:
     """Without a column of `records`, each row is one."""
-    _, rows, starts = Groups.of(table_of({name: columns[name] for name in keys}), keys)
-    found = np.empty(len(starts), _row_type(keys))
+    examples, kinds = kinds_of(*(columns[name] for name in keys))
+    found = np.zeros(len(examples), _row_type(keys))
+    given = columns if isinstance(columns, dict) else names_of(columns.dtype)
     for name in keys:
-        found[name] = columns[name][rows[starts]]
+        found[name] = columns[name][examples]
     for name, combine in _FIGURES.items():
-        is_given = not isinstance(columns, dict) or name in columns
-        found[name] = (
-            combine.reduceat(columns[name][rows], starts)
-            if is_given
-            else np.diff(starts, append=len(rows))
-        )
+        if combine is np.add:
+            found[name] = np.bincount(kinds, columns[name] if name in given else None)
+        elif name in given:
+            combine.at(own := np.full(len(found), np.nan), kinds, columns[name].astype(float))
+            found[name] = own
     return found

@@ -42,6 +42,14 @@ def test_means_are_weighted_by_what_is_finite_and_positive(seed, channels, size,
         assert np.signbit(totals[target, band, at]) == (not used.any())
 
 
+@given(seeds, widths, st.booleans(), st.sampled_from(["f4", "f8"]))
+def test_flags_are_counted_by_record_and_band(seed, width, is_zero_a_flag, kind):
+    values = np.array([2, np.inf, 0, np.nan, -0.0, -1], kind)
+    picks = np.random.default_rng(seed).integers(6, size=(5, 3, width))
+    found = kernels.count_flags(unaligned(values[picks]), is_zero_a_flag)
+    assert found.tolist() == (picks >= (2 if is_zero_a_flag else 4)).sum(2).tolist()
+
+
 def test_rows_are_added_to_their_targets():
     source, sums = np.arange(12.0).reshape(4, 3), np.ones((3, 3))
     kernels.add_rows(unaligned(source), np.array([3, 0, 1]), np.array([2, 0, 2]), sums)

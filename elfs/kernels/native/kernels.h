@@ -18,6 +18,13 @@
 /* Inlined behind the checks of its arguments, a loop would pass for cold and not be optimised. */
 #define HOT static __attribute__((noinline, hot))
 
+/* Also compiled for wider vectors, where the loader can choose for the processor. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define WIDE static __attribute__((hot, target_clones("avx2", "default")))
+#else
+#define WIDE HOT
+#endif
+
 /* A one-dimensional buffer of any item size and stride; items may be unaligned. */
 typedef struct {
     char *data;
@@ -103,6 +110,7 @@ PyObject *add_samples(PyObject *module, PyObject *args);
 PyObject *bin_numbers(PyObject *module, PyObject *args);
 PyObject *bound_points(PyObject *module, PyObject *args);
 PyObject *checksum_ranges(PyObject *module, PyObject *args);
+PyObject *count_flags(PyObject *module, PyObject *args);
 PyObject *copy_boxes(PyObject *module, PyObject *args);
 PyObject *copy_ranges(PyObject *module, PyObject *args);
 PyObject *copy_rows(PyObject *module, PyObject *args);

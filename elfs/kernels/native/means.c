@@ -1,4 +1,4 @@
-/* Weighted means of complex samples: their sums, sums of those, and the quotients. */
+/* Weighted samples: their sums, sums of those, the quotients, and how many are flagged. */
 #include "kernels.h"
 
 INLINE double number_at(const void *numbers, int64_t at, int is_double) {
@@ -12,20 +12,42 @@ static int are_rows_of(Vector targets, Table table) {
     return 1;
 }
 
+typedef double Pair __attribute__((vector_size(16)));
+
+/* Unless it `is_careful`, a sample that is not finite spoils the sums. */
+INLINE Pair bin_sums(const void *values, const void *weights, int64_t at, int64_t stop,
+                     double *total, int is_double, int is_careful) {
+    Pair sum = {0, 0};
+    for (*total = 0; at < stop; at++) {
+        double weight = number_at(weights, at, is_double);
+        weight = weight > 0 ? weight : 0;
+        Pair term = {number_at(values, 2 * at, is_double),
+                     number_at(values, 2 * at + 1, is_double)};
+        term *= weight;
+        if (!is_careful || __builtin_isfinite(term[0] + term[1]))
+            sum += term, *total += weight;
+    }
+    return sum;
+}
+
+INLINE void add_bin(const void *values, const void *weights, int64_t at, int64_t stop, Double *sums,
+                    int is_double) {
+    double total;
+    Pair sum = bin_sums(values, weights, at, stop, &total, is_double, 0);
+    if (__builtin_expect(!__builtin_isfinite(sum[0] + sum[1]), 0))
+        sum = bin_sums(values, weights, at, stop, &total, is_double, 1);
+    sums[0] += sum[0], sums[1] += sum[1], sums[2] += total;
+}
+
 INLINE void add_record(const void *values, const void *weights, int64_t width, int64_t run,
                        int64_t bin, Double *sums, int is_double) {
-    for (int64_t first = 0; first < width; first += run)
-        for (int64_t at = first; at < first + run; sums += 3) {
-            double real = 0, imag = 0, total = 0;
-            for (int64_t stop = first + run - at < bin ? first + run : at + bin; at < stop; at++) {
-                double weight = number_at(weights, at, is_double);
-                double x = weight * number_at(values, 2 * at, is_double);
-                double y = weight * number_at(values, 2 * at + 1, is_double);
-                if (weight > 0 && __builtin_isfinite(x + y))
-                    real += x, imag += y, total += weight;
-            }
-            sums[0] += real, sums[1] += imag, sums[2] += total;
-        }
+    for (int64_t first = 0; first < width; first += run) {
+        int64_t at = first;
+        for (; at + bin <= first + run; at += bin, sums += 3)
+            add_bin(values, weights, at, at + bin, sums, is_double);
+        if (at < first + run)
+            add_bin(values, weights, at, first + run, sums, is_double), sums += 3;
+    }
 }
 
 HOT void add_records(Table values, Table weights, Vector targets, int64_t run, int64_t bin,
@@ -37,6 +59,10 @@ HOT void add_records(Table values, Table weights, Vector targets, int64_t run, i
             add_record(own, own_weights, weights.width, run, bin, target, 1);
         else if (bin == 1)
             add_record(own, own_weights, weights.width, weights.width, 1, target, 0);
+        else if (bin == 2) /* A loop of so few turns is best unrolled. */
+            add_record(own, own_weights, weights.width, run, 2, target, 0);
+        else if (bin == 4)
+            add_record(own, own_weights, weights.width, run, 4, target, 0);
         else
             add_record(own, own_weights, weights.width, run, bin, target, 0);
     }
@@ -69,7 +95,7 @@ PyObject *add_samples(PyObject *module, PyObject *args) {
     return finish(&held, problem, 0);
 }
 
-HOT void add_all(Table source, Vector rows, Vector targets, Table sums) {
+WIDE void add_all(Table source, Vector rows, Vector targets, Table sums) {
     for (int64_t index = 0; index < rows.count; index++) {
         const Double *own = row_of(source, int_at(rows, index));
         Double *target = row_of(sums, int_at(targets, index));
@@ -135,6 +161,45 @@ PyObject *take_means(PyObject *module, PyObject *args) {
         else {
             Py_BEGIN_ALLOW_THREADS
             divide_all(sums, values, weights);
+            Py_END_ALLOW_THREADS
+        }
+    }
+    return finish(&held, problem, 0);
+}
+
+WIDE void count_all(Table weights, int64_t run, int is_zero_a_flag, Table counts) {
+#define COUNT(type, test)                                                                          \
+    for (const type *own = (const type *)all + band * run, *end = own + run; own < end; own++)     \
+    count += test
+    for (int64_t row = 0; row < weights.rows; row++)
+        for (int64_t band = 0; band < counts.width; band++) {
+            const void *all = row_of(weights, row);
+            uint32_t count = 0;
+            if (weights.kind == 'd')
+                COUNT(Double, is_zero_a_flag ? !(*own > 0) : __builtin_signbit(*own) != 0);
+            else if (is_zero_a_flag)
+                COUNT(Float, !(*own > 0));
+            else
+                COUNT(Float, __builtin_signbit(*own) != 0);
+            ((Long *)row_of(counts, row))[band] = count;
+        }
+}
+
+PyObject *count_flags(PyObject *module, PyObject *args) {
+    PyObject *given[2];
+    Borrowed held = {.count = 0};
+    Table weights, counts;
+    int run, is_zero_a_flag;
+    const char *problem = NULL;
+    if (PyArg_ParseTuple(args, "OipO", given, &run, &is_zero_a_flag, given + 1) &&
+        borrow_table(&held, given[0], &weights, "fd", READ) &&
+        borrow_table(&held, given[1], &counts, "q", WRITE)) {
+        if (run < 1 || counts.rows != weights.rows || weights.width % run ||
+            weights.width / run != counts.width)
+            problem = "the weights do not fit their counts";
+        else {
+            Py_BEGIN_ALLOW_THREADS
+            count_all(weights, run, is_zero_a_flag, counts);
             Py_END_ALLOW_THREADS
         }
     }

@@ -52,6 +52,7 @@ static PyMethodDef methods[] = {
     {"bin_numbers", bin_numbers, METH_VARARGS, NULL},
     {"bound_points", bound_points, METH_VARARGS, NULL},
     {"checksum_ranges", checksum_ranges, METH_VARARGS, NULL},
+    {"count_flags", count_flags, METH_VARARGS, NULL},
     {"copy_boxes", copy_boxes, METH_VARARGS, NULL},
     {"copy_ranges", copy_ranges, METH_VARARGS, NULL},
     {"copy_rows", copy_rows, METH_VARARGS, NULL},

@@ -1,4 +1,4 @@
-/* Statistics and pictures of samples. A table of one column stands for as many as the others have. */
+/* Statistics and pictures of samples. A table of one column stands for a wider one. */
 #include "kernels.h"
 
 enum { CHUNK = 256, MOST_TABLES = 5 };
@@ -48,7 +48,7 @@ INLINE void widen(Table table, int64_t row, int64_t start, int64_t count, double
 }
 
 /* Short rows share a chunk. */
-HOT int take_all(Samples samples, Take *take, void *state) {
+WIDE int take_all(Samples samples, Take *take, void *state) {
     Chunk chunk;
     int64_t used = 0;
     for (int64_t row = 0; row < samples.rows; row++)
@@ -84,26 +84,54 @@ static const char *without_gil(Samples samples, Take *take, void *state) {
 INLINE double lesser(double one, double other) { return one < other ? one : other; }
 INLINE double greater(double one, double other) { return one > other ? one : other; }
 
-HOT int take_moments(const Chunk chunk, int64_t count, void *state) {
+INLINE int is_finite(double value) { return __builtin_fabs(value) < __builtin_inf(); }
+
+INLINE void add_run(const double *values, const double *is_used, int64_t count, Double *own) {
+    int64_t first = 0;
+    if (!(own[0] > 0)) {
+        while (first < count && !(is_used[first] > 0 && is_finite(values[first])))
+            first++;
+        if (first == count)
+            return;
+        own[1] = values[first];
+    }
+    double seen = 0, shift = own[1], sum = 0, squares = 0, least = own[4], greatest = own[5];
+#pragma omp simd reduction(+ : seen, sum, squares) reduction(min : least) reduction(max : greatest)
+    for (int64_t at = first; at < count; at++) {
+        int counts = (is_used[at] > 0) & is_finite(values[at]);
+        double value = counts ? values[at] : shift; /* Which changes no figure. */
+        seen += counts ? 1.0 : 0.0;
+        sum += value - shift, squares += (value - shift) * (value - shift);
+        least = lesser(least, value), greatest = greater(greatest, value);
+    }
+    own[0] += seen, own[2] += sum, own[3] += squares, own[4] = least, own[5] = greatest;
+}
+
+INLINE int64_t end_of_run(const double *labels, int64_t at, int64_t count) {
+    double label = labels[at];
+    for (int64_t others = 0; at + 16 <= count; at += 16) {
+#pragma omp simd reduction(| : others)
+        for (int next = 0; next < 16; next++)
+            others |= labels[at + next] != label;
+        if (others)
+            break;
+    }
+    while (at < count && labels[at] == label)
+        at++;
+    return at;
+}
+
+WIDE int take_moments(const Chunk chunk, int64_t count, void *state) {
     const double *values = chunk[0], *is_used = chunk[1], *labels = chunk[2];
     Table moments = *(Table *)state;
-    for (int64_t at = 0; at < count;) {
-        double label = labels[at];
-        if (!(label >= 0 && label < moments.rows))
+    for (int64_t at = 0, stop; at < count; at = stop) {
+        if (!(labels[at] >= 0 && labels[at] < moments.rows))
             return 0;
-        Double *own = row_of(moments, (int64_t)label);
-        int64_t seen = own[0] > 0 && own[0] < 0x1p62 ? own[0] : 0;
-        double shift = own[1], sum = own[2], squares = own[3], least = own[4], greatest = own[5];
-        for (; at < count && labels[at] == label; at++)
-            if (is_used[at] > 0 && __builtin_isfinite(values[at])) {
-                if (__builtin_expect(!seen++, 0))
-                    shift = values[at];
-                double apart = values[at] - shift;
-                sum += apart, squares += apart * apart;
-                least = lesser(least, values[at]), greatest = greater(greatest, values[at]);
-            }
-        own[0] = seen, own[1] = shift, own[2] = sum;
-        own[3] = squares, own[4] = least, own[5] = greatest;
+        Double *own = row_of(moments, (int64_t)labels[at]);
+        if ((stop = end_of_run(labels, at, count)) == at + 1)
+            add_run(values + at, is_used + at, 1, own);
+        else
+            add_run(values + at, is_used + at, stop - at, own);
     }
     return 1;
 }
@@ -122,17 +150,24 @@ PyObject *add_moments(PyObject *module, PyObject *args) {
     return finish(&held, problem, 0);
 }
 
-HOT int take_bounds(const Chunk chunk, int64_t count, void *state) {
+WIDE int take_bounds(const Chunk chunk, int64_t count, void *state) {
     const double *xs = chunk[0], *ys = chunk[1], *is_used = chunk[2];
     Double *bounds = state;
     double left = bounds[0], right = bounds[1], bottom = bounds[2], top = bounds[3];
-    int64_t seen = 0;
-    for (int64_t at = 0; at < count; at++)
-        if (is_used[at] > 0 && __builtin_isfinite(xs[at]) && __builtin_isfinite(ys[at])) {
-            left = lesser(left, xs[at]), right = greater(right, xs[at]);
-            bottom = lesser(bottom, ys[at]), top = greater(top, ys[at]);
-            seen++;
-        }
+    int64_t first = 0;
+    while (first < count && !(is_used[first] > 0 && is_finite(xs[first]) && is_finite(ys[first])))
+        first++;
+    if (first == count)
+        return 1;
+    double seen = 0, some_x = xs[first], some_y = ys[first];
+#pragma omp simd reduction(+ : seen) reduction(min : left, bottom) reduction(max : right, top)
+    for (int64_t at = first; at < count; at++) {
+        double x = xs[at], y = ys[at];
+        int counts = (is_used[at] > 0) & is_finite(x) & is_finite(y);
+        x = counts ? x : some_x, y = counts ? y : some_y, seen += counts ? 1.0 : 0.0;
+        left = lesser(left, x), right = greater(right, x);
+        bottom = lesser(bottom, y), top = greater(top, y);
+    }
     bounds[0] = left, bounds[1] = right, bounds[2] = bottom, bounds[3] = top, bounds[4] += seen;
     return 1;
 }
@@ -157,20 +192,28 @@ typedef struct {
     long long columns, rows;
 } Picture;
 
-HOT int take_points(const Chunk chunk, int64_t count, void *state) {
+WIDE int take_points(const Chunk chunk, int64_t count, void *state) {
     const double *xs = chunk[0], *ys = chunk[1], *is_used = chunk[2];
     const double *layers = chunk[3], *amounts = chunk[4];
     Picture picture = *(Picture *)state;
+    double columns = picture.columns, rows = picture.rows, depth = picture.grid.rows, strays = 0;
+    int32_t cells[CHUNK], places[CHUNK];
+#pragma omp simd reduction(+ : strays)
     for (int64_t at = 0; at < count; at++) {
-        double x = (xs[at] - picture.left) * picture.across;
+        double x = (xs[at] - picture.left) * picture.across, layer = layers[at];
         double y = (ys[at] - picture.bottom) * picture.up;
-        if (!(is_used[at] > 0 && x >= 0 && x < picture.columns && y >= 0 && y < picture.rows))
-            continue;
-        if (!(layers[at] >= 0 && layers[at] < picture.grid.rows))
-            return 0;
-        Double *layer = row_of(picture.grid, (int64_t)layers[at]);
-        layer[(int64_t)x * picture.rows + (int64_t)y] += amounts[at];
+        int is_inside = (is_used[at] > 0) & (x >= 0) & (x < columns) & (y >= 0) & (y < rows);
+        int has_layer = (layer >= 0) & (layer < depth);
+        strays += is_inside & !has_layer ? 1.0 : 0.0;
+        x = is_inside ? x : 0, y = is_inside ? y : -1;
+        cells[at] = (int32_t)x * (int32_t)picture.rows + (int32_t)y;
+        places[at] = has_layer ? layer : 0;
     }
+    if (strays)
+        return 0;
+    for (int64_t at = 0; at < count; at++)
+        if (cells[at] >= 0)
+            ((Double *)row_of(picture.grid, places[at]))[cells[at]] += amounts[at];
     return 1;
 }
 
@@ -185,8 +228,8 @@ PyObject *add_points(PyObject *module, PyObject *args) {
                          &picture.columns, &picture.rows, given + 5) &&
         borrow_samples(&held, given, 5, &samples) &&
         borrow_table(&held, given[5], &picture.grid, "d", WRITE)) {
-        int fits = picture.columns > 0 && picture.rows > 0 &&
-                   picture.grid.width % picture.rows == 0 &&
+        int fits = picture.columns > 0 && picture.rows > 0 && picture.grid.width <= INT32_MAX &&
+                   picture.grid.rows <= INT32_MAX && picture.grid.width % picture.rows == 0 &&
                    picture.grid.width / picture.rows == picture.columns;
         problem = fits ? without_gil(samples, take_points, &picture) : "the grid has another size";
     }

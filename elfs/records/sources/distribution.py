@@ -142,11 +142,28 @@ def hashed(columns: Iterable[Array]) -> Array:
 
 def kinds_of(*columns: Array) -> tuple[Array, Array]:
     """The first row with each combination of values, ascending, and which of them each row has."""
-    kinds = np.zeros(len(columns[0]), np.int64)
+    kinds, count = np.zeros(len(columns[0]), np.int64), 1
     for column in columns if len(kinds) else ():
-        if len(values := count_values(column)[0]) > 1:
-            kinds = kinds * len(values) + values.searchsorted(column)
-            kinds = count_values(kinds)[0].searchsorted(kinds)
+        if column.strides[0]:
+            ranks, own = _ranks(column)
+            if own > 1:
+                kinds, count = _ranks(kinds * own + ranks) if count > 1 else (ranks, own)
     examples = np.empty(int(kinds.max(initial=-1)) + 1, np.int64)
     examples[kinds[::-1]] = np.arange(len(kinds))[::-1]
     return examples, kinds
+
+
+def _ranks(column: Array) -> tuple[Array, int]:
+    """The place of each value among the distinct ones, and how many those are."""
+    column = np.ascontiguousarray(column)
+    if column.dtype.kind in "iu" and column.dtype != np.uint64:
+        least, most = int(column.min()), int(column.max())
+        if least == most:
+            return np.zeros(1, np.int64), 1
+        if most - least < 4 * len(column):  # A table is several times as fast as a search.
+            places = np.zeros(most - least + 1, np.int64)
+            places[offsets := np.subtract(column, least, dtype=np.int64)] = 1
+            places = places.cumsum() - 1
+            return places[offsets], int(places[-1]) + 1
+    values = count_values(column)[0]
+    return values.searchsorted(column), len(values)

@@ -13,6 +13,7 @@ import numpy as np
 from elfs import kernels
 from elfs.base.reducing import DUE, Groups, Step
 from elfs.kernels.fields import field_pieces
+from elfs.sorting.groups import group_starts
 from elfs.support.ndarrays import Array, DType, names_of
 from filetypes.interferometry.observation.sky import SECOND
 from filetypes.interferometry.reducing.recipe import Origins
@@ -47,6 +48,14 @@ class TimeBins:
 
     def of(self, records: Array) -> tuple[Array, Array]:
         """A number for each record's scan, and when its bin ends."""
+        starts = group_starts(records, dict.fromkeys(self._scans.identifying_fields)).nonzero()[0]
+        if len(starts) > len(records) // 4:
+            return self._of_each(records)
+        sizes = np.diff(starts, append=len(records))
+        numbers, ends = self._of_each(kernels.take_rows(records, starts))
+        return numbers.repeat(sizes), ends.repeat(sizes)
+
+    def _of_each(self, records: Array) -> tuple[Array, Array]:
         scans, kinds = self._scans.identities(records)
         origins = self._origins or {}
         numbers, firsts, lasts = np.array([origins.get(one, (-1, 0, 0)) for one in scans], float)[
