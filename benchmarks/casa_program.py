@@ -36,10 +36,10 @@ def flagdata(path: str, mode: str, selection: dict[str, str]) -> Any:
     return reports["report0"] if mode == "summary" else None
 
 
-def visstat(path: str) -> Any:
-    """Those of the unflagged amplitudes, without the quantiles, which ELFS does not give."""
+def visstat(path: str, quantiles: bool) -> Any:
+    """Those of the unflagged amplitudes. The task finds quantiles too, unless told otherwise."""
     (tool := casatools.ms()).open(path)
-    (figures,) = tool.statistics("DATA", "amp", useflags=True, doquantiles=False).values()
+    (figures,) = tool.statistics("DATA", "amp", useflags=True, doquantiles=quantiles).values()
     tool.close()
     return [figures[name] for name in ("npts", "mean", "stddev", "min", "max")]
 

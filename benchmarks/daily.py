@@ -134,7 +134,7 @@ def _reading(given: Copies, new: Copies, rounds: int) -> Rows:
 
     calls = {
         "ELFS": partial(ours, lambda window: window.statistics("amp")),
-        "CASA": partial(casa, "visstat", given.ms),
+        "CASA": partial(casa, "visstat", given.ms, False),
         "pyuvdata": partial(by_pyuvdata.statistics, given.uvh5),
     }
     found, report, figures = (call() for call in calls.values())
@@ -142,6 +142,9 @@ def _reading(given: Copies, new: Copies, rounds: int) -> Rows:
     np.testing.assert_allclose([report.result, figures], [expected] * 2, rtol=1e-6)
     own, *peers = medians(calls, rounds).values()
     yield "Statistics of amplitude", own, peers
+    calls["CASA"] = partial(casa, "visstat", given.ms, True)
+    own, *peers = medians(calls, rounds).values()
+    yield "The same, where CASA also finds quantiles, as by default", own, peers
 
     picture = new.plop.with_suffix(".png")
     draw = partial(ours, partial(elfs.plot, target=picture, kind="amp-uvdist", overwrite=True))

@@ -31,6 +31,7 @@ SAMPLE = np.dtype(
         ("time_scale", "S3"),
     ]
 )
+_TIMED = np.dtype([*SAMPLE.descr, ("centroid", "f8"), ("exposure", "f8"), ("interval", "f8")])
 _CASA_STOKES = {5: -1, 6: -3, 7: -4, 8: -2, 9: -5, 10: -7, 11: -8, 12: -6}
 _CASA_SETTINGS = """
 import casadata
@@ -40,17 +41,19 @@ skipnetworkcheck = nologfile = True
 """
 
 
-def samples(by_row, by_sample):
-    """`by_sample` broadcast to the axes row, channel and polarization."""
-    found = np.zeros(by_sample["vis"].shape, SAMPLE)
+def samples(by_row, by_sample, timed=False):
+    """`by_sample` broadcast to the axes row, channel and polarization. `timed` keeps durations."""
+    found = np.zeros(by_sample["vis"].shape, _TIMED if timed else SAMPLE)
     for name, values in by_row.items():
-        found[name] = np.reshape(values, (-1, 1, 1, *SAMPLE[name].shape))
+        if timed or name in SAMPLE.names:
+            found[name] = np.reshape(values, (-1, 1, 1, *_TIMED[name].shape))
     for name, values in by_sample.items():
         found[name] = values
     return found.ravel()
 
 
-def casa(path, task=None, **options):
+def casa(path, task=None, flags=(), average=None, **options):
+    """`flags` are commands for flagdata, and `average` is settings for mstransform."""
     import casatools
 
     is_set = os.path.isdir(path)
@@ -60,12 +63,17 @@ def casa(path, task=None, **options):
         ms = casatools.ms()
         (ms.fromfitsidi if path.endswith(".fitsidi") else ms.fromfits)("read.ms", path)
         ms.close()
-    return globals()[task](casatools, **options) if task else _casa_samples(casatools, is_set)
+    if flags:
+        _flag(casatools, flags)
+    if task:
+        return globals()[task](casatools, **options)
+    path = _averaged(casatools, average) if average else "read.ms"
+    return _casa_samples(casatools, is_set, path, **options)
 
 
-def _casa_samples(casatools, is_set):
+def _casa_samples(casatools, is_set, path, timed=False):
     def table(name=""):
-        (opened := casatools.table()).open(os.path.join("read.ms", name))
+        (opened := casatools.table()).open(os.path.join(path, name))
         return opened
 
     def frame(own, column):
@@ -74,7 +82,7 @@ def _casa_samples(casatools, is_set):
     whole, antennas, fields, windows = map(table, ("", "ANTENNA", "FIELD", "SPECTRAL_WINDOW"))
     frames = f"{frame(fields, 'PHASE_DIR')} {frame(whole, 'UVW')} {frame(antennas, 'POSITION')}"
     directions = [fields.getcell("PHASE_DIR", row)[:, 0] for row in range(fields.nrows())]
-    found, descriptions = [np.empty(0, SAMPLE)], table("DATA_DESCRIPTION")
+    found, descriptions = [np.empty(0, _TIMED if timed else SAMPLE)], table("DATA_DESCRIPTION")
     for number in np.unique(whole.getcol("DATA_DESC_ID")).tolist() if whole.nrows() else ():
         main = whole.query(f"DATA_DESC_ID == {number}")
         ends, field = (
@@ -86,6 +94,9 @@ def _casa_samples(casatools, is_set):
         )
         by_row = {
             "time": main.getcol("TIME"),
+            "centroid": main.getcol("TIME_CENTROID"),
+            "exposure": main.getcol("EXPOSURE"),
+            "interval": main.getcol("INTERVAL"),
             "antennas": antennas.getcol("NAME" if is_set else "STATION")[ends],
             "uvw": main.getcol("UVW").T,
             "positions": antennas.getcol("POSITION").T[ends],
@@ -109,7 +120,7 @@ def _casa_samples(casatools, is_set):
             else main.getcol("WEIGHT").T[:, None],
             "flag": main.getcol("FLAG").T | main.getcol("FLAG_ROW")[:, None, None],
         }
-        found.append(samples(by_row, by_sample))
+        found.append(samples(by_row, by_sample, timed))
     return np.concatenate(found)
 
 
@@ -125,13 +136,85 @@ def listed_and_split(casatools):
         ms.summary(verbose=True)  # It refuses any set from a telescope that is not in CASA's list.
     (known := casatools.msmetadata()).open("read.ms")
     assert len(known.scannumbers())
-    shutil.rmtree("split.ms", ignore_errors=True)
-    (transformer := casatools.mstransformer()).config(
-        {"inputms": "read.ms", "outputms": "split.ms", "datacolumn": "DATA"}
-    )
-    transformer.open(), transformer.run(), transformer.done()
-    (table := casatools.table()).open("split.ms")
+    (table := casatools.table()).open(_split(casatools, datacolumn="DATA"))
     return np.array([known.nrows(), table.nrows()])
+
+
+def _split(casatools, **settings):
+    shutil.rmtree("split.ms", ignore_errors=True)
+    transformer = casatools.mstransformer()
+    transformer.config({"inputms": "read.ms", "outputms": "split.ms"} | settings)
+    transformer.open(), transformer.run(), transformer.done()
+    return "split.ms"
+
+
+def _averaged(casatools, settings):
+    """mstransform weighs DATA by SIGMA, and only CORRECTED_DATA by the weights."""
+    (table := casatools.table()).open("read.ms", nomodify=False)
+    if "CORRECTED_DATA" in table.colnames():
+        table.renamecol("CORRECTED_DATA", "UNUSED")
+    table.renamecol("DATA", "CORRECTED_DATA"), table.close()
+    usual = {"timeaverage": "timebin" in settings, "chanaverage": "chanbin" in settings}
+    return _split(casatools, datacolumn="CORRECTED", usewtspectrum=True, **usual, **settings)
+
+
+def _flag(casatools, commands):
+    (flagger := casatools.agentflagger()).open("read.ms")
+    flagger.selectdata()
+    for command in commands:
+        assert flagger.parseagentparameters(command)
+    flagger.init()
+    reports = flagger.run(True, True)
+    flagger.done()
+    return reports
+
+
+def flag_summary(casatools):
+    """What flagdata's summary counts, as JSON: {key: {name: [samples, flagged]}}."""
+    report = _flag(casatools, [{"mode": "summary"}])["report0"]
+    return json.dumps(
+        {
+            key: {name: [one["total"], one["flagged"]] for name, one in report[key].items()}
+            for key in ("antenna", "spw", "scan", "field", "correlation")
+        }
+    )
+
+
+def stokes(casatools):
+    """I, Q, U and V, as the ms tool forms them in a set with one window. It converts no flags."""
+    (ms := casatools.ms()).open("read.ms")
+    ms.selectinit(0), ms.selectpolarization([*"IQUV"])
+    formed = ms.getdata(["data"])["data"].T
+    found = _casa_samples(casatools, True, "read.ms").reshape(formed.shape)
+    found["pol"], found["vis"] = [1, 2, 3, 4], formed
+    return found.ravel()
+
+
+def statistics(casatools, questions):
+    """What visstat finds in the unflagged samples, for each quantity and selection."""
+    found = []
+    for quantity, selection in questions:
+        (ms := casatools.ms()).open("read.ms")
+        (figures,) = ms.statistics("DATA", quantity, useflags=True, **selection).values()
+        found.append([figures[name] for name in ("npts", "mean", "stddev", "min", "max")])
+        ms.close()
+    return np.array(found)
+
+
+def scans(casatools):
+    """For each scan, as JSON: its number, first and last time, fields and intents."""
+    (known := casatools.msmetadata()).open("read.ms")
+    return json.dumps(
+        [
+            [
+                number,
+                *np.sort(known.timesforscan(number))[[0, -1]],
+                [*known.fieldsforscan(number, asnames=True)],
+                sorted(known.intentsforscan(number)),
+            ]
+            for number in known.scannumbers().tolist()
+        ]
+    )
 
 
 def _imager(casatools, field, cell):
@@ -164,8 +247,11 @@ def predicted(casatools, field, place, target):
     return np.zeros(0)
 
 
-def pyuvdata(path, is_checked=False, phased=False):
-    """Its checks also turn baselines that run the wrong way. `phased` tracks the first zenith."""
+def pyuvdata(path, is_checked=False, phased=False, calls=(), timed=False):
+    """Its checks also turn baselines that run the wrong way. `phased` tracks the first zenith.
+
+    `calls` are methods to run first, each a name and its options.
+    """
     from pyuvdata import UVData
     from pyuvdata.utils.io import ms
 
@@ -180,6 +266,8 @@ def pyuvdata(path, is_checked=False, phased=False):
         data.telescope.antenna_names = np.array(names)[data.telescope.antenna_numbers]
     if phased:
         data.phase_to_time(data.time_array.min(), phase_frame="fk5", use_ant_pos=False)
+    for method, options in calls:
+        getattr(data, method)(**options)
     telescope, centres = data.telescope, data.phase_center_catalog
     rows = {number: at for at, number in enumerate(telescope.antenna_numbers)}
     ends = np.vectorize(rows.get)(np.c_[data.ant_1_array, data.ant_2_array])
@@ -187,6 +275,7 @@ def pyuvdata(path, is_checked=False, phased=False):
     fields = [centres[number] for number in data.phase_center_id_array]
     by_row = {
         "time": (data.time_array - 2400000.5) * 86400,
+        "exposure": data.integration_time,
         "antennas": np.char.strip(telescope.antenna_names)[ends],
         "uvw": -data.uvw_array,
         "positions": (telescope.antenna_positions + centre)[ends],
@@ -203,14 +292,16 @@ def pyuvdata(path, is_checked=False, phased=False):
         "weight": data.nsample_array,
         "flag": data.flag_array,
     }
-    return samples(by_row, by_sample)
+    return samples(by_row, by_sample, timed)
 
 
-def ehtim(path, **options):
+def ehtim(path, as_stokes=False, **options):
     """It averages channels and IFs, and leaves out rows whose parallel hands are flagged."""
     import ehtim
 
     found = ehtim.obsdata.load_uvfits(path, polrep="circ", **options)
+    if as_stokes:
+        found = found.switch_polrep("stokes", allow_singlepol=False)
     rows, ends = found.data, np.c_[found.data["t1"], found.data["t2"]]
     places = {one["site"]: (one["x"], one["y"], one["z"]) for one in found.tarr}
     by_row = {
@@ -222,11 +313,12 @@ def ehtim(path, **options):
         "frequency": found.rf,
         "field": found.source,
     }
-    hands = "rr", "ll", "rl", "lr"
+    hands = ("", "q", "u", "v") if as_stokes else ("rr", "ll", "rl", "lr")
     vis, sigma = (
         np.stack([rows[h + part] for h in hands], 1)[:, None] for part in ("vis", "sigma")
     )
-    by_sample = {"pol": [-1, -2, -3, -4], "vis": vis, "weight": sigma**-2.0, "flag": np.isnan(vis)}
+    codes = [1, 2, 3, 4] if as_stokes else [-1, -2, -3, -4]
+    by_sample = {"pol": codes, "vis": vis, "weight": sigma**-2.0, "flag": np.isnan(vis)}
     return samples(by_row, by_sample)
 
 

@@ -118,11 +118,12 @@ def test_rows_with_equal_keys_stay_apart(tmp_path, out):
     ) == sorted(due.items())
 
 
-def test_a_window_keeps_the_tables_true(tmp_path, out):
+@pytest.mark.parametrize("shape", [{}, {"ndim": 2, "shape": [16, 2]}], ids=["any", "fixed"])
+def test_a_window_keeps_the_tables_true(tmp_path, out, shape):
     source = simulate_set(tmp_path / "a.ms", MIXED)
-    tables.default_ms_subtable(
-        "SYSCAL", str(source / "SYSCAL"), tables.complete_ms_desc("SYSCAL")
-    ).close()
+    description = tables.complete_ms_desc("SYSCAL")
+    description["TSYS_SPECTRUM"] |= shape
+    tables.table(str(source / "SYSCAL"), description, ack=False).close()
     with opened(source, "", True) as main:
         main.putkeyword("SYSCAL", f"Table: {source}/SYSCAL")
     spectrum = np.arange(32, dtype="f4").reshape(16, 2)

@@ -73,6 +73,9 @@ def _amend_names(tables: TableFolder, observation: Observation) -> None:
 def _amend_window(
     tables: TableFolder, setup: Setup, kept: Mapping[tuple[int, ...], Samples]
 ) -> None:
+    if not all(one.has_all_channels for one in kept.values()):
+        tables.loosen("SPECTRAL_WINDOW", _BY_CHANNEL)
+        tables.where_possible("SYSCAL", lambda one: tables.loosen("SYSCAL", _spectra(one)))
     table, number, (window,) = tables["SPECTRAL_WINDOW"], setup.own_number, setup.windows
     count = len(table.getcell("CHAN_FREQ", number))
     if (samples := kept.get((1, count))) and not samples.has_all_channels:
@@ -114,19 +117,18 @@ def _keep_windows(tables: TableFolder, numbers: Mapping[int, int]) -> None:
                 tables[name].putcol("SPECTRAL_WINDOW_ID", new)
 
 
+def _spectra(table: Table) -> list[str]:
+    return [one for one in table.colnames() if one.endswith("_SPECTRUM")]
+
+
 def _trim_spectra(table: Table, window: int, samples: Samples) -> None:
     own = [at for at, one in enumerate(cells(table, "SPECTRAL_WINDOW_ID")) if one == window]
-    for column in (one for one in table.colnames() if one.endswith("_SPECTRUM")):
+    for column in _spectra(table):
         for row in (at for at in own if table.iscelldefined(column, at)):
             if len(cell := table.getcell(column, row)) == samples.shape[1]:
-                kept = cell[samples.channels]
-                table.putcell(
-                    column,
-                    row,
-                    binned(kept.T, kept.T, np.ones(kept.T.shape, bool), samples.bin_size)[
-                        0
-                    ].T.astype(kept.dtype),
-                )
+                kept = cell[samples.channels].T
+                means, *_ = binned(kept, kept, np.ones(kept.shape, bool), samples.bin_size)
+                table.putcell(column, row, means.T.astype(kept.dtype))
 
 
 def _renumber_associates(table: Table, row: int, numbers: Mapping[int, int]) -> None:

@@ -65,8 +65,25 @@ class TableFolder:
             return
         with table.selectrows(rows or [0]) as some:
             some.copy(f"{path}.new", deep=True, valuecopy=True, copynorows=not rows).close()
+        self._replace(name)
+
+    def loosen(self, name: str, columns: Sequence[str]) -> None:
+        """Let the cells of some columns take any shape. LOFAR's sets fix those of spectra."""
+        description = (table := self[name]).getdesc()
+        fixed = [description[one] for one in columns if len(description[one].get("shape", ()))]
+        for column in fixed:
+            del column["shape"]
+            column.update(option=0, dataManagerType="StandardStMan", dataManagerGroup="AnyShape")
+        if fixed:
+            path = os.path.join(self.path, f"{name}.new")
+            with casacore().table(path, description, ack=False) as new:
+                new.putinfo(table.info())
+                table.copyrows(new)
+            self._replace(name)
+
+    def _replace(self, name: str) -> None:
         self._opened.pop(name).close()
-        shutil.rmtree(path)
+        shutil.rmtree(path := os.path.join(self.path, name))
         os.rename(f"{path}.new", path)
 
     def hand_to(self, main: Table) -> None:
