@@ -34,12 +34,14 @@ def statistics(measures: Measures, mapped: Mapper, name: str, by: Sequence[str])
 
     fields = [*quantity.fields, *measures.marked_by, *(n for one in groupings for n in one.fields)]
     held: list[Array] = []
+    rows = 0
     for table in mapped(fields, of_batch):
         held.append(table)
-        if len(held) % 64 == 0 and sum(map(len, held)) > 2 * len(held[0]) + _FEWEST_MERGED:
+        if (rows := rows + len(table)) > 2 * len(held[0]) + _FEWEST_MERGED:
             held = [_merged(held, by)]
+            rows = len(held[0])
     nothing = np.zeros(0 if by else 1, [*((one, "i8") for one in by), *_FIGURES])
-    return _finished(_merged(held, by) if sum(map(len, held)) else nothing, by, groupings)
+    return _finished(_merged(held, by) if rows else nothing, by, groupings)
 
 
 def _memberships(grouping: Grouping, batch: Array) -> list[tuple[Array, Array | None]]:
@@ -74,18 +76,20 @@ def _table(values: Array, marks: Marks, labels: dict[str, tuple[Array, Array | N
 
 def _numbered(labels: dict[str, Array]) -> tuple[Array, Array]:
     """A blank row for each combination of labels, and the row of each sample."""
-    numbers, columns = np.zeros(1, np.int64), dict[str, Array]()
+    numbers, columns, count = np.zeros(1, np.int64), dict[str, Array](), 1
     for name, own in labels.items():
         own = unrepeated(own)
         distinct, places = np.unique(own, return_inverse=True)
         earlier, places = aligned(numbers, places.reshape(own.shape))
-        numbers, used = earlier * len(distinct) + places, np.arange(len(distinct))
-        if columns:
+        numbers = earlier * len(distinct) + places
+        if count * len(distinct) <= numbers.size:  # Spare rows cost less than a sort.
+            used = np.arange(count * len(distinct))
+        else:
             used, places = np.unique(numbers, return_inverse=True)
             numbers = places.reshape(numbers.shape)
         columns = {other: column[used // len(distinct)] for other, column in columns.items()}
-        columns[name] = distinct[used % len(distinct)]
-    table = np.zeros(numbers.max() + 1, [(n, one.dtype) for n, one in columns.items()] + _FIGURES)
+        columns[name], count = distinct[used % len(distinct)], len(used)
+    table = np.zeros(count, [(n, one.dtype) for n, one in columns.items()] + _FIGURES)
     for name, column in columns.items():
         table[name] = column
     return table, numbers

@@ -47,8 +47,16 @@ class Sorter:
         self._batch = max(1, resources.batch_bytes // dtype.itemsize)
         # Each round of a merge holds its share of blocks, and up to two more from every run.
         self._round = max(1, self.capacity // (8 * self._threads))
-        self._fan_in = min(MOST_RUNS_MERGED, max(4, self.capacity // (4 * self._threads)))
-        self._block = max(1, self._round // (2 * MOST_RUNS_MERGED))
+        fence_bytes = 2 * self._key_dtype.itemsize + sorting_overhead(widest_key)
+        self._most_fences = max(1, resources.memory // (4 * fence_bytes))
+        self._fit_blocks(0)
+
+    def _fit_blocks(self, count: int) -> None:
+        """Where few records fit the budget, the fences of many might not; so blocks grow."""
+        needed = min(count // self._most_fences, self._round // 8)
+        self._block = max(1, self._round // (2 * MOST_RUNS_MERGED), needed)
+        affordable = self.capacity // (4 * self._threads * self._block)
+        self._fan_in = min(MOST_RUNS_MERGED, max(4, affordable))
 
     def room(self, count: int) -> Array:
         """The sorter's buffer, where records can wait without being held twice."""
@@ -69,6 +77,7 @@ class Sorter:
         if not more:
             yield from self._in_order(load)
             return
+        self._fit_blocks(most)
         spill = LocalDevice.temporary(self._folder)
         try:
             runs = [self._write_run(spill, self._in_order(load))]
