@@ -25,7 +25,7 @@ from filetypes.interferometry.log import observing_log
 from filetypes.interferometry.logbook import Counts, Logbook
 from filetypes.interferometry.naming import Naming
 from filetypes.interferometry.scan_list import ScanList
-from filetypes.interferometry.visibilities import VisibilityFile
+from filetypes.interferometry.visibilities import VisibilityFile, usual_units
 
 _READING = "hdu", "variable", "column", "exclude", "encoding", "delimiter", "decimal", "date_format"
 
@@ -84,7 +84,7 @@ def _of_file(file: File, progress: Progress) -> str:
 
 
 def _of_source(source: Source | ArraySource, label: str, options: ReadOptions) -> str:
-    header = source.header
+    header, units = source.header, source.header.get("units", {})
     if isinstance(source, ArraySource):
         shape, dims, types, _ = source.checked()
         summary = " x ".join(f"{length:,} {dim}" for length, dim in zip(shape, dims, strict=True))
@@ -104,11 +104,12 @@ def _of_source(source: Source | ArraySource, label: str, options: ReadOptions) -
         )
         _count(logbook, read(logbook.counted, logbook.fields), len(source), options.progress)
         parts.append(observing_log(observations, naming, logbook))
+        units = usual_units(header) | units
     elif contents := {
         str(k): reprlib.repr(one) for k, one in header.items() if one and k != "units"
     }:
         parts.append(section("Contents", contents))
-    return "\n".join([*parts, section("Fields", field_types(dtype, header.get("units", {})))])
+    return "\n".join([*parts, section("Fields", field_types(dtype, units))])
 
 
 def _mapped(

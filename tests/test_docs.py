@@ -28,10 +28,27 @@ def test_examples_run(page, tmp_path, monkeypatch):
             subprocess.run(["sh", "-ec", code], check=True)
 
 
+def test_the_readme_prints_what_it_shows_each_time(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    code, shown = re.search(
+        r"```python\n(.*?)```\s+```text\n(.*?)```", README.read_text(), re.S
+    ).groups()
+    for _ in range(2):
+        exec(code, {})
+        assert capsys.readouterr().out == shown
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
 
 
 def test_the_papers_table_names_code_that_exists():

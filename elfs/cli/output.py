@@ -12,6 +12,7 @@ import numpy as np
 
 from elfs.base.access import Shown
 from elfs.errors import ArgumentError
+from elfs.support.csv_writing import write_csv
 from elfs.support.ndarrays import Array, names_of
 from elfs.support.quoting import printable, table_lines
 
@@ -53,28 +54,26 @@ def _or_none(value: Any, null: int | None) -> Any:
 
 
 def print_figures(table: Array, form: str) -> None:
-    """Print a small table of names and numbers as "table" or "json"."""
+    """Print a small table of names and numbers as "table", "json", "csv" or "tsv"."""
     names = names_of(table.dtype)
     if form == "json":
         print_json_lines([table], {})
+    elif form in ("csv", "tsv"):
+        write_csv([table], table.dtype, {}, sys.stdout.buffer, "," if form == "csv" else "\t")
     elif form == "table":
         rows = [names, *(list(map(_figure, row)) for row in table.tolist())]
         is_text = [at for at, name in enumerate(names) if table.dtype[name].kind in "SU"]
         print(*table_lines(rows, is_text), sep="\n")
     else:
-        raise ArgumentError(f"statistics are printed as a table or as JSON, not as {form}")
+        raise ArgumentError(f"statistics are printed as a table, csv, tsv or json, not as {form}")
 
 
 def _figure(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.6g}" if abs(value) < 1e6 else f"{value:.12g}"
-    return (
-        f"{value:,}"
-        if type(value) is int
-        else _text(value)
-        if isinstance(value, bytes)
-        else str(value)
-    )
+    if isinstance(value, bytes):
+        return _text(value)
+    return f"{value:,}" if type(value) is int else str(value)
 
 
 def print_records(

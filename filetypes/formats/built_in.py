@@ -14,11 +14,11 @@ from elfs.devices.seeking import rereadable, seekable
 from elfs.devices.stream import DeviceStream
 from elfs.errors import ArgumentError
 from elfs.selecting.selection import Selection
+from elfs.support.csv_writing import write_csv
 from elfs.support.ndarrays import names_of
 from elfs.support.resources import Progress
 from filetypes.formats.arrays import npy
 from filetypes.formats.text import dialect as csv_dialect
-from filetypes.formats.text.writer import write_csv
 
 
 class _BuiltIn(Format):

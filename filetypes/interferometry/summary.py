@@ -79,7 +79,7 @@ def holdings(
         return listing(sorted({one for mode in modes for one in mode.split(",") if one})) or "none"
     if key == "uvdist":
         ends = present(["u", "v"], lambda own: _extremes(np.hypot(own["u"], own["v"])))
-        return f"{ends[0]:,.6g} to {ends[-1]:,.6g} m"
+        return f"{ends[0]:,.1f} to {ends[-1]:,.1f} m"
     if key == "frequency":
         return bands(setups.values())
     return None

@@ -268,6 +268,11 @@ class VisibilityFile(RecordFile):
 
     @property
     def units(self) -> dict[str, str]:
-        flux = str(self.header.get("fits", {}).get("BUNIT", "")).strip()
-        usual = {"time": "d", "inttim": "s", "u": "m", "v": "m", "w": "m"}
-        return usual | ({"vis": "Jy"} if flux.upper() == "JY" else {}) | super().units
+        return usual_units(self.header) | super().units
+
+
+def usual_units(header: Mapping[str, Any]) -> dict[str, str]:
+    """Those of visibility records, unless the header lists others."""
+    flux = str(header.get("fits", {}).get("BUNIT", "")).strip()
+    usual = {"time": "d", "inttim": "s", "u": "m", "v": "m", "w": "m"}
+    return usual | ({"vis": "Jy"} if flux.upper() == "JY" else {})

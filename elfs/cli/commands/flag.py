@@ -103,13 +103,16 @@ def _act(
     elif options.unflag:
         count = file.unflag(window, dry_run=is_dry)
         said("unflag", "Unflagged", f"{count:,} samples")
-    elif options.table or (window is not None and not options.summary):
-        count = (
-            file.apply_flag_table(dry_run=is_dry)
-            if options.table
-            else file.flag(window, dry_run=is_dry)
-        )
+    elif options.table:
+        count = file.apply_flag_table(dry_run=is_dry)
         said("flag", "Flagged", f"{count:,} more samples")
+    elif window is not None and not options.summary:
+        before = file.flag_summary(window)["pol"]
+        count = file.flag(window, dry_run=is_dry)
+        # The summary has counted those as flagged all along.
+        weightless = count - int((before["samples"] - before["flagged"]).sum())
+        aside = f", of which {weightless:,} had no weight" * (weightless > 0)
+        said("flag", "Flagged", f"{count:,} more samples{aside}")
     return done, count or 0
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from elfs.base.formats import ReadOptions
 from elfs.errors import ArgumentError, FormatError, warn
+from elfs.support.csv_writing import FORMULA
 from filetypes.formats.arrow.source import compute, pyarrow
-from filetypes.formats.text.writer import FORMULA
 
 _MISSING = pyarrow.array(
     ["", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "-", "--", "\u2013", "\u2014"]
