@@ -44,6 +44,9 @@ if __name__ == "__main__":
         f'{window.stats.records:,} visibilities; peak of {image.max():.2f} Jy at {4 * x}", {4 * y}"'
     )
     if sys.argv[1:]:
-        from matplotlib.image import imsave
+        from matplotlib.figure import Figure
 
-        imsave(sys.argv[1], image[:, ::-1], origin="lower")  # East is to the left.
+        panel, edges = (figure := Figure()).subplots(), (-514, 510)
+        figure.colorbar(panel.imshow(image, origin="lower", extent=edges * 2), label="Jy / beam")
+        panel.set(xlim=edges[::-1], xlabel="east (arcsec)", ylabel="north (arcsec)")
+        figure.savefig(sys.argv[1])

@@ -186,9 +186,12 @@ class VisibilityAccess(RecordAccess, Coordinates, Labelled, Reduces):
     def own_scan(self, selection: Selection, reuse: bool) -> Scan:
         if not selection.reduction:
             return super().own_scan(selection, reuse)
-        from filetypes.interferometry.reducing.planning import Setting, reduced_scan
+        from filetypes.interferometry.reducing.planning import Setting, doubt_bins, reduced_scan
 
         plain = selection._replace(reduction=None)
+        size, keys = selection.reduction.channels, [*plain.conditions, *(plain.excluded or ())]
+        if size > 1 and "channel" in keys and (plain.columns is None or "vis" in plain.columns):
+            doubt_bins(self.kept_indices("channel", self.refined(plain)), size)
         setting = Setting(
             self.record_dtype,
             self.store.layout.constants,

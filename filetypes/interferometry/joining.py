@@ -74,9 +74,10 @@ class _Translated(DescribedSections):
         self._names_sources = any(one.sources for one in [*ours, theirs])
         self.days = theirs.reference_jd - ours[0].reference_jd
         rows = [_TranslatedRows(section, self) for section in source.sections()]
+        joined = rebased(self._renumbered(theirs), ours[0].reference_jd)
         if theirs.convention != "ms":  # There, the records have their scans' numbers.
-            theirs = evolve(theirs, scans=following(theirs.scans, (one.scans for one in ours)))
-        super().__init__(rebased(self._renumbered(theirs), ours[0].reference_jd), rows)
+            joined = evolve(joined, scans=following(joined.scans, [one.scans for one in ours]))
+        super().__init__(joined, rows)
         self.header = extended_header(earlier.header, source.header, self.header)
         entries = [earlier.header, *earlier.header.get("appended", [])]
         if any(self._repeats(*pair) for pair in zip(ours, entries, strict=False)):

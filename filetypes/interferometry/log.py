@@ -20,7 +20,7 @@ def observing_log(observations: Sequence[Observation], naming: Naming, logbook: 
     tables = {
         "Scans": (_scans(scans, naming), (1, 2, 3, 4, 7)),
         "Sources": (_sources(observations, flags["source"]), (1, 2, 4, 5)),
-        "Spectral windows": (_windows(observations, logbook.windows(), naming), (6, 7, 9)),
+        "Spectral windows": (_windows(observations, logbook.windows(), naming), (7, 8, 10)),
         "Antennas": (_antennas(observations, flags["antenna"]), (1, 2)),
     }
     lines = ["", *map(printable, _overview(observations, naming, scans, logbook.baselines()))]
@@ -124,6 +124,7 @@ def _windows(observations: Sequence[Observation], counts: Array, naming: Naming)
         "Spw",
         "Channels",
         "First (MHz)",
+        "Last (MHz)",
         "Width (kHz)",
         "Band (MHz)",
         "Frame",
@@ -140,13 +141,15 @@ def _windows(observations: Sequence[Observation], counts: Array, naming: Naming)
             if len(counts) and not len(own):
                 continue
             codes = sorted(own["pol"].tolist(), key=abs) or observations[0].polarizations
+            span, band = np.ptp(window.frequencies), abs(window.widths).sum()
             yield (
                 str(number) * (not is_by_window and len(setups) > 1),
                 str(spw),
                 f"{len(window.widths):,}",
                 f"{window.frequencies[0] / 1e6:,.4f}",
+                f"{window.frequencies[-1] / 1e6:,.4f}" if span > band else "",  # It has gaps.
                 f"{window.widths[0] / 1e3:,.3f}",
-                f"{abs(window.widths).sum() / 1e6:,.3f}",
+                f"{band / 1e6:,.3f}",
                 window.frame,
                 " ".join(map(naming.pol, codes)),
                 _share(own["flagged"].sum(), own["samples"].sum()),

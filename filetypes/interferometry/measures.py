@@ -31,7 +31,7 @@ _LENGTHS: dict[str, tuple[str, Callable[[Array], Array]]] = {
 
 
 class VisibilityMeasures(Measures):
-    """A sample is usable if its weight is above 0."""
+    """A sample is usable if its weight is above 0, and finite."""
 
     def __init__(
         self, dtype: DType, fields: Names[str], units: Mapping[str, str], nulls: Mapping[str, int]
@@ -66,6 +66,8 @@ class VisibilityMeasures(Measures):
         self.groupings = {
             name: one for name, one in (groupings | more).items() if name not in names
         }
+        if naming.has_dates:
+            self.groupings["time"] = partial(_by_field, "time", naming.time)
         self.groupings |= {
             name: partial(_by_field, name, name_of)
             for name, name_of in naming.by_field.items()
@@ -73,7 +75,8 @@ class VisibilityMeasures(Measures):
         }
 
     def marks(self, batch: Array) -> Marks:
-        usable = batch["weight"] > 0
+        usable = (weights := batch["weight"]) > 0
+        usable &= weights < np.inf  # The EHT gives that to correlations that it lacks.
         if not self._is_masked:
             return Marks(None, usable)
         return Marks(chosen := self._channels.chosen(batch), usable & chosen)

@@ -51,8 +51,9 @@ class Naming:
             return lambda values: (f"{field} ({units[field]})", [f"{one:.2f}" for one in values])
 
         first: dict[str, Shown | None] = {"time": self._times if self.has_dates else None}
-        first |= {field: named(field) for field in ("baseline", "pol", "source")}
-        first |= dict.fromkeys(["spw", "vis", "weight"]) | {one: rounded(one) for one in "uvw"}
+        first |= {field: named(field) for field in ("baseline", "pol")}
+        first |= {"vis": None, "weight": None, "source": named("source"), "spw": None}
+        first |= {one: rounded(one) for one in "uvw"}
         return first | {field: named(field) for field in ("ant1", "ant2")}
 
     def _times(self, days: Array) -> tuple[str, list[str]]:

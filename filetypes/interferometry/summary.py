@@ -57,13 +57,15 @@ def holdings(
 
     if key in ("pol", "source", "baseline", "ant1", "ant2"):
         numbers = sorted(present([key], itemgetter(key)), key=abs)
-        return listing(map(naming.by_field[key], numbers))
+        hint = "; Stokes parameters are formed by stokes(), or --stokes"
+        is_wanted = key == "pol" and max(numbers, default=1) < 0
+        return listing(map(naming.by_field[key], numbers)) + hint * is_wanted
     if key in ("antenna", "auto"):
         baselines = np.array(present(["baseline"], itemgetter("baseline")), int)
         first, second = first_antenna(baselines), second_antenna(baselines)
         if key == "auto":
             return f"{'only' if (first == second).all() else 'no'} autocorrelations"
-        return listing(f"{n} {naming.antenna(n)}" for n in np.union1d(first, second).tolist())
+        return listing(f"{n} named {naming.antenna(n)}" for n in np.union1d(first, second).tolist())
     if key in ("time", "mjd") and "reference_jd" in naming.header:
         start, stop = scans.span
         zero = (naming.header["reference_jd"] - MJD_ZERO) * (key == "mjd")

@@ -121,11 +121,13 @@ class VisibilityFile(RecordFile):
         def header() -> Mapping[str, Any]:
             return self.header
 
+        def setups() -> list[Any]:
+            return [one for own in self.internals.observations for one in own.setups]
+
         def windows() -> list[tuple[str, int]]:
-            setups = (one for own in self.internals.observations for one in own.setups)
             return [
                 (name, setup.number if "spw" in plain else at)
-                for setup in setups
+                for setup in setups()
                 for at, window in enumerate(setup.windows)
                 if (name := window.name or window.band)
             ]
@@ -140,7 +142,7 @@ class VisibilityFile(RecordFile):
             spw,
             names.BaselineKey(self.dtype["baseline"], antenna, lambda: self.internals.baselines()),
             names.NamedKey("pol", self.dtype["pol"], "polarization", names.STOKES.items),
-            FrequencyKey(),
+            FrequencyKey(lambda: (one for setup in setups() for one in setup.windows)),
             *(names.AntennaKey(n, self.dtype[n], header) for n in ("ant1", "ant2") if n in plain),
         ]
         if "source" in plain:

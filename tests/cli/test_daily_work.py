@@ -55,7 +55,7 @@ def test_a_table_fits_the_terminal_and_has_names(run, path, monkeypatch, width):
     chosen = "--set", "baseline=A1-A3", "--set", "pol=LL", "--set", "scan=3", "--sort-by", "time"
     printed = run("query", path, *chosen)
     assert max(map(len, printed.out.splitlines())) <= width
-    assert rows(printed.out)[-1][:4] == ["00:18:00.0", "A1-A3", "LL", "Q"]
+    assert rows(printed.out)[-1][:3] == ["00:18:00.0", "A1-A3", "LL"]
     assert ("no room for" in printed.err) == (width < 200)
     record = json.loads(run("query", path, *chosen, "--json").out.splitlines()[0])
     assert (record["baseline"], record["pol"]) == (259, -2)
@@ -70,6 +70,7 @@ def test_flags_are_tried_set_and_undone(run, path):
     assert path.read_bytes() == content
     printed = run(*flag).out
     assert f"Flagged {said}" in printed
+    assert printed.endswith("\n\nSaved versions: archive\n")
     assert ["2", "A2", *[f"{OF_A2.size:,}"] * 2, "100.0%"] in rows(printed)
     assert negatives(path) == before + count
     assert json.loads(run("flag", path, "--restore", "archive", "--json").out)["changed"] == count
@@ -85,6 +86,21 @@ def test_a_summary_changes_nothing(run, path, arguments):
     assert path.read_bytes() == content
 
 
+def test_an_exception_that_spares_nothing_is_pointed_out(run, path):
+    assert "spares no records: scan=9" in run("flag", path, "--not", "scan=9", "--dry-run").err
+    assert not run("flag", path, "--not", "scan=2", "--dry-run").err
+
+
+@pytest.mark.filterwarnings("default::elfs.ELFSWarning")
+def test_a_number_that_is_another_antennas_name_warns(run, path):
+    with elfs.open(path, "r+") as file:
+        file.write_header(antennas=[{"number": n, "name": str(n + 1)} for n in range(1, 5)])
+    for condition, baseline, warns in ("2-3", 515, True), ("'2'-'3'", 258, False):
+        printed = run("query", path, "--set", f"baseline={condition}", "--count")
+        assert int(printed.out) == (RECORDS["baseline"] == baseline).sum()
+        assert ("the one named 2 has the number 1" in printed.err) == warns
+
+
 def test_unflagging_everything_must_be_asked_for(run, path):
     assert "--all" in run("flag", path, "--unflag", status=1).err
     run("flag", path, "--unflag", "--all")
@@ -96,7 +112,8 @@ def test_statistics_go_out_as_csv(run, path):
     found = list(csv.DictReader(run("query", path, *chosen, "--format", "csv").out.splitlines()))
     assert [one["name"] for one in found] == ["RR", "LL", "RL", "LR"]
     own = RECORDS[(RECORDS["pol"] == -2) & (RECORDS["ant1"] != RECORDS["ant2"])]
-    assert float(found[1]["mean"]) == pytest.approx(np.nanmean(abs(own["vis"][own["weight"] > 0])))
+    is_used = (own["weight"] > 0) & np.isfinite(own["weight"])
+    assert float(found[1]["mean"]) == pytest.approx(np.nanmean(abs(own["vis"][is_used])))
     assert rows(run("query", path, *chosen).out)[2][:3] == [
         "-2",
         "LL",

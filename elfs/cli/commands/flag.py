@@ -6,7 +6,7 @@ from typing import Any
 import elfs
 from elfs.cli import options as shared
 from elfs.cli.output import print_json
-from elfs.cli.terminal import printable
+from elfs.cli.terminal import printable, say
 from elfs.errors import ArgumentError
 from elfs.support.ndarrays import Array, names_of
 from elfs.support.quoting import listing, table_lines
@@ -62,6 +62,10 @@ def run(options: argparse.Namespace) -> None:
             raise ArgumentError(f"{file.path} holds no visibilities, so it has no flags")
         window = shared.selected(file, options)
         shared.say_if_empty(window)
+        for condition in options.excluded:  # A slip here would flag what was to be spared.
+            spared = shared.selected(file, argparse.Namespace(set=[condition], excluded=[]))
+            if reason := spared.why_empty():
+                say(f"--not spares no records: {reason}")
         done, count = _act(file, window if has_selection else None, options)
         is_of_selection = has_selection and mode == "r"
         summary = file.flag_summary(window if is_of_selection else None)
@@ -77,7 +81,7 @@ def run(options: argparse.Namespace) -> None:
         print(printable(line))
     _print_summary("the selection" if is_of_selection else options.file, summary)
     if versions:
-        print(printable(f"\nSaved versions: {listing(versions)}"))
+        print("", printable(f"Saved versions: {listing(versions)}"), sep="\n")
 
 
 def _act(

@@ -85,7 +85,7 @@ def _print(window: elfs.QueryWindow, options: argparse.Namespace) -> None:
         sys.stdout.flush()
         if not records:
             shared.say_if_empty(window)
-        if hidden:
+        elif hidden:
             say(f"no room for {listing(hidden, 12)}; see --columns")
         if len(records) > limit:
             say(f"showing {limit} of {window.count_points():,} records; see --limit and --output")

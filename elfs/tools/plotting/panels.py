@@ -30,7 +30,9 @@ class Frame:
                 max(8, 2 + 1.8 * columns), max(6 - 2 * (rows == 1), 1.5 + 1.4 * rows)
             )
         grid = figure.subplots(rows, columns, squeeze=False).ravel()
-        self.panels = grid[:count].tolist()
+        ranks = subject.panels.rank(survey.panels) if subject.panels else survey.panels
+        places = ranks.argsort(kind="stable").argsort()
+        self.panels = grid[places].tolist()
         for spare in grid[count:]:
             spare.remove()
         sides = (subject.x, extents[:, :2]), (subject.y, extents[:, 2:])
@@ -42,9 +44,9 @@ class Frame:
             panel.set(
                 ylim=(bottom, top), aspect="equal" if is_square else "auto", autoscale_on=False
             )
-            is_lowest = at + columns >= count
+            is_lowest = places[at] + columns >= count
             _mark(panel.xaxis, subject.x, count, is_lowest or subject.has_own_x)
-            _mark(panel.yaxis, subject.y, count, not at % columns)
+            _mark(panel.yaxis, subject.y, count, not places[at] % columns)
             if subject.panels and survey.total:
                 panel.set_title(name_of(subject.panels, survey.panels[at]), fontsize="small")
         if count == 1:
@@ -110,7 +112,7 @@ def _scaled(quantity: Quantity, ranges: Array) -> tuple[str, float]:
 
 
 def _mark(side: Any, quantity: Quantity, panels: int, has_labels: bool) -> None:
-    most = 8 if panels == 1 else 4
+    most = 8 if panels == 1 else 3 if panels > 9 and side.axis_name == "x" else 4
     if quantity.is_date:
         dates = require("matplotlib.dates", "plot")
         side.set_major_locator(
@@ -133,7 +135,7 @@ def _mark(side: Any, quantity: Quantity, panels: int, has_labels: bool) -> None:
         ]
         side.set_major_formatter(
             dates.ConciseDateFormatter(
-                locator, "UTC", clocks, days, ["", "%Y", "%b", "%m-%d", "%H:%M", clocks[-1]]
+                locator, "UTC", clocks, days, ["", "%Y", "%b", "%H:%M\n%m-%d", "%H:%M", clocks[-1]]
             )
         )
     else:

@@ -101,10 +101,10 @@ class Points:
         """Another pass: counts by panel, layer, x and y. `extents` are those of each panel.
 
         With amounts, the layers are the count and their sums. Otherwise there is one for each
-        colour of the palette, and a last for what is flagged.
+        colour of the palette. A last one counts what is flagged.
         """
         subject = self.subject
-        layers = 1 + len(subject.amounts) if subject.amounts else palette + subject.shows_flagged
+        layers = (1 + len(subject.amounts) if subject.amounts else palette) + subject.shows_flagged
         resources, shape = self._window.file.resources, (len(survey.panels) * layers, *cells)
         affordable = resources.memory // (32 * int(np.prod(shape)))
         grids = [np.zeros(shape) for _ in range(max(1, min(resources.threads, affordable)))]
@@ -120,11 +120,11 @@ class Points:
                 if subject.has_own_x:
                     x, left, right = aligned(x, extents[panel, 0], extents[panel, 1])
                     x, extent[:2] = (x - left) / (right - left), (0, 1)
-                layer = palette if are_flagged else _places(survey.colors, color) % palette
-                first = np.add(*aligned(panel * layers, np.atleast_1d(layer) * (not amounts)))
+                layer = layers - 1 if are_flagged else _places(survey.colors, color) % palette
+                first = np.add(*aligned(panel * layers, np.atleast_1d(layer)))
                 grid = idle.get()
                 try:
-                    for at, amount in enumerate([_ONE, *amounts]):
+                    for at, amount in enumerate([_ONE] if are_flagged else [_ONE, *amounts]):
                         kernels.add_points(as_rows(x, y, is_used, first + at, amount), extent, grid)
                 finally:
                     idle.put(grid)
@@ -150,7 +150,7 @@ class Points:
         if subject.shows_flagged and usable is not None:
             masks[True] = ~usable if selected is None else _both(selected, ~usable)
         for are_flagged, mask in masks.items():
-            for amount in amounts:
+            for amount in () if are_flagged else amounts:
                 mask = _both(mask, np.isfinite(amount))
             yield Cloud(x, y, mask, first, color, are_flagged)
             for panel in others:

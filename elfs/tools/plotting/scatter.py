@@ -11,10 +11,11 @@ from elfs.support.ndarrays import Array
 from elfs.tools.plotting.panels import Frame, around, name_of
 from elfs.tools.plotting.points import Cloud, Points, Survey
 
-_FLAGGED = "#e31a1c"
+FLAGGED = "#e31a1c"
 _MOST_IN_LEGEND, _LEGEND_ROWS = 64, 28
 _FEWEST_FOR_FINEST = 200_000  # Points in each panel. Fewer would be too faint in single pixels.
 _FAINTEST = 0.65
+_MOST_ENLARGED = 2000
 
 
 def draw_points(
@@ -45,10 +46,11 @@ def draw_points(
     if is_mirrored:
         counts += counts[..., ::-1, ::-1]
     most = max(10, counts.sum(1).max())
-    for image, own in zip(images, counts, strict=True):
-        image.set_data(own[0].T if is_plain else _mixed(own, palette, most))
     if norm:
         norm.vmax = most
+    for image, own in zip(images, counts, strict=True):
+        image.set_data(own[0].T if is_plain else _mixed(own, palette, most))
+        _enlarge_outliers(image, own.any(0).T)
 
 
 def say_nothing_is_there(panel: Any) -> None:
@@ -76,7 +78,7 @@ def _add_legend(figure: Any, points: Points, survey: Survey, palette: Array) -> 
             (name_of(grouping, survey.colors[at]), palette[at % len(palette)])
             for at in _listed(grouping, survey)
         ]
-    entries += [("flagged", _FLAGGED)] * points.subject.shows_flagged
+    entries += [("flagged", FLAGGED)] * points.subject.shows_flagged
     if entries:
         line = require("matplotlib.lines", "plot").Line2D
         dots = [line([], [], color=color, marker="o", linestyle="") for _, color in entries]
@@ -99,7 +101,7 @@ def _draw_singly(
     x, y, _, panels, labels = (np.concatenate(own) for own in list(zip(*clouds, strict=True))[:5])
     colors = palette[survey.colors.searchsorted(labels) % len(palette)]
     is_flagged = np.concatenate([np.full(len(one.x), one.are_flagged) for one in clouds])
-    colors[is_flagged] = require("matplotlib.colors", "plot").to_rgb(_FLAGGED)
+    colors[is_flagged] = require("matplotlib.colors", "plot").to_rgb(FLAGGED)
     # In order, the last colour would hide the rest.
     shuffled = np.random.default_rng(0).permutation(len(x))
     for panel, label in zip(frame.panels, survey.panels, strict=True):
@@ -115,11 +117,29 @@ def _draw_singly(
 
 
 def _mixed(counts: Array, palette: Array, most: float) -> Array:
-    """Each pixel has the mean colour of its points, and is the stronger the more it has."""
-    flagged = require("matplotlib.colors", "plot").to_rgb(_FLAGGED)
+    """Each pixel has the colour of one of its points, as a blend would be in no legend."""
+    flagged = require("matplotlib.colors", "plot").to_rgb(FLAGGED)
     colors, total = np.vstack([palette, flagged])[: len(counts)], counts.sum(0).T
+    drawn, layers = np.random.default_rng(0).random(total.shape) * total, np.zeros(total.shape, int)
+    for layer in counts[:-1]:
+        drawn -= layer.T
+        layers += drawn >= 0
     pixels = np.empty((*total.shape, 4), np.float32)
-    pixels[..., :3] = np.tensordot(counts, colors, (0, 0)).swapaxes(0, 1) / total.clip(1)[..., None]
+    pixels[..., :3] = colors[layers]
     strength = _FAINTEST + (1 - _FAINTEST) * np.log(total.clip(1)) / np.log(most)
     pixels[..., 3] = strength * (total > 0)
     return pixels.clip(0, 1)
+
+
+def _enlarge_outliers(image: Any, is_filled: Array) -> None:
+    """A pixel with few neighbours would go unseen, and may be just what is looked for."""
+    (height, width), around = is_filled.shape, np.pad(is_filled, 2).astype(np.uint8)
+    across: Any = np.sum([around[:, at : at + width] for at in range(5)], 0, np.uint8)
+    near = np.sum([across[at : at + height] for at in range(5)], 0, np.uint8)
+    rows, columns = np.nonzero(is_filled & (near <= 2))
+    if 0 < len(rows) <= _MOST_ENLARGED:
+        left, right, bottom, top = image.get_extent()
+        x = left + (columns + 0.5) / width * (right - left)
+        y = bottom + (rows + 0.5) / height * (top - bottom)
+        colors = np.asarray(image.to_rgba(image.get_array()[None, rows, columns]))[0, :, :3]
+        image.axes.scatter(x, y, 5, colors, linewidths=0)

@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from elfs.support.extras import require
 from elfs.support.ndarrays import Array
 from elfs.tools.plotting.panels import Frame, around
 from elfs.tools.plotting.points import Points, Survey
-from elfs.tools.plotting.scatter import say_nothing_is_there
+from elfs.tools.plotting.scatter import FLAGGED, say_nothing_is_there
 
 
 def draw_waterfall(figure: Any, points: Points, title: Callable[[str], str], shown: str) -> None:
     """Of phases, which wrap, it is that of the mean visibility."""
     is_phase, quantity = shown.lower() == "phase", points.measures.quantity
     points = points.adding(map(quantity, ("real", "imag") if is_phase else [shown]))
-    label = f"mean {quantity(shown).label}" + ", with the flagged" * points.subject.shows_flagged
+    label = f"mean {quantity(shown).label}"
     subject, survey = points.subject, points.survey()
     extents = _whole_cells(around(subject, survey, False), survey)
     frame = Frame(figure, subject, survey, extents, False)
@@ -34,10 +35,16 @@ def draw_waterfall(figure: Any, points: Points, title: Callable[[str], str], sho
         for span, step, pixels in zip(spans, survey.steps, frame.settled_pixels(), strict=True)
     ]
     counts, *sums = points.binned(survey, extents, (cells[0], cells[1]), 1).swapaxes(0, 1)
+    if subject.shows_flagged:
+        red = require("matplotlib.colors", "plot").ListedColormap(["none", FLAGGED])
+        covers = frame.images(cmap=red, vmin=0, vmax=1, interpolation_stage="data")
+        for cover, is_flagged in zip(covers, (sums.pop() > 0) & (counts == 0), strict=True):
+            cover.set_data(is_flagged.T)
     with np.errstate(invalid="ignore"):
         means = [one / counts for one in sums]
     values = np.degrees(np.arctan2(means[1], means[0])) if is_phase else means[0]
-    low, high = (-180, 180) if is_phase else np.nanpercentile(values, [0.5, 99.5])
+    is_fixed = is_phase or not counts.any()
+    low, high = (-180, 180) if is_fixed else np.nanpercentile(values, [0.5, 99.5])
     margin = 0 if high > low else max(abs(high) / 50, 1e-30)
     for image, own in zip(images, values, strict=True):
         image.set(data=own.T, clim=(low - margin, high + margin))

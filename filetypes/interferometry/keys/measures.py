@@ -1,6 +1,7 @@
 """Keys that take frequencies and lengths, with units or without."""
 
 import math
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +20,9 @@ _WAVELENGTHS = {p + unit: factor for p, factor in _PREFIXES.items() for unit in 
 class FrequencyKey(Key):
     """Hertz, or a value with a unit."""
 
-    def __init__(self) -> None:
+    def __init__(self, windows: Callable[[], Iterable[Any]]) -> None:
         super().__init__("frequency", np.dtype(np.float64))
+        self._windows = windows
 
     def bound(self, value: Any) -> Any:
         try:
@@ -29,10 +31,13 @@ class FrequencyKey(Key):
             raise ArgumentError(f"{value} is not a frequency") from error
 
     def point(self, value: Any) -> Pairs:
-        """Forgives the rounding in a frequency that was computed another way."""
-        return [
-            (low - abs(low) * 1e-12, high + abs(high) * 1e-12) for low, high in super().point(value)
-        ]
+        """Text stands for each channel that holds it. A number must be a channel's, to rounding."""
+        pairs = super().point(value)
+        for window in self._windows() if pairs and isinstance(value, str) else ():
+            apart = pairs[0][0] - window.frequencies
+            holds = (-abs(window.widths) / 2 <= apart) & (apart < abs(window.widths) / 2)
+            pairs += [(one, one) for one in window.frequencies[holds].tolist()]
+        return [(low - abs(low) * 1e-12, high + abs(high) * 1e-12) for low, high in pairs]
 
 
 class End(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from elfs.errors import ArgumentError
+from elfs.errors import ArgumentError, warn
 from elfs.selecting.keys import Key, Pairs, suggest
 from elfs.support.forks import cached_property
 from elfs.support.ndarrays import Array, DType
@@ -26,6 +26,8 @@ STOKES = {"I": 1, "Q": 2, "U": 3, "V": 4}
 STOKES |= {"RR": -1, "LL": -2, "RL": -3, "LR": -4, "XX": -5, "YY": -6, "XY": -7, "YX": -8}
 STOKES |= {"VV": -5, "HH": -6, "VH": -7, "HV": -8}
 STOKES_NAMES = {code: name for name, code in reversed(STOKES.items())}
+
+_NEGATING = "to leave one out, use exclude(), or --not"
 
 
 class NamedKey(Key):
@@ -49,8 +51,11 @@ class NamedKey(Key):
         found = known.get(name) or [n for k in known if k.casefold() == folded for n in known[k]]
         if not found and folded.isdecimal():
             return [int(folded)]
+        if not found and _is_pattern(name):
+            found = [n for k in known if fnmatchcase(k.casefold(), folded) for n in known[k]]
         if not found:
-            raise ArgumentError(f"no {self._noun} is named {name!r}; {suggest(name, known)}")
+            hint = _NEGATING if folded.startswith("!") else suggest(name, known)
+            raise ArgumentError(f"no {self._noun} is named {name!r}; {hint}")
         return found
 
     def bound(self, value: Any) -> Any:
@@ -114,10 +119,14 @@ class IntentKey(NamedKey):
         raise ArgumentError("intents have no order; give one, or a list")
 
 
+def _is_pattern(text: str) -> bool:
+    return "*" in text or "?" in text
+
+
 def _fits(given: str, name: str, marks: str) -> bool:
     """As a pattern with * and ?, or else as some of the parts between marks."""
     given, name = given.strip().casefold(), name.casefold()
-    if "*" in given or "?" in given:
+    if _is_pattern(given):
         return fnmatchcase(name, given)
     return bool(given and re.search(f"(^|[{marks}]){re.escape(given)}($|[{marks}])", name))
 
@@ -140,10 +149,19 @@ class AntennaKey(NamedKey):
         super().__init__(name, dtype, "antenna", partial(_rows, header, "antennas"))
         self._header = header
 
+    def parse(self, text: str) -> Any:
+        if text.isdecimal() and int(text) not in self._known.get(text, [int(text)]):
+            warn(
+                f"{text} is taken for an antenna's number; the one named {text} has the number "
+                f"{self._known[text][0]}, or write the name in quotes: \"'{text}'\""
+            )
+        return super().parse(text)
+
     def numbers(self, name: str) -> list[int]:
         numbers = super().numbers(name)
         rows = [row for row in self._header().get("antennas", []) if row["number"] in numbers]
-        if not name.strip().isdecimal() and len({row["name"].casefold() for row in rows}) > 1:
+        is_one_name = not name.strip().isdecimal() and not _is_pattern(name)
+        if is_one_name and len({row["name"].casefold() for row in rows}) > 1:
             raise ArgumentError(
                 f"the number of antenna {name!r} belongs to other antennas in other subarrays; "
                 "set 'subarray', and give the antenna by number"
@@ -162,6 +180,12 @@ class BaselineKey(Key):
         super().__init__("baseline", dtype)
         self._antennas = antennas
         self._present = present
+
+    def parse(self, text: str) -> Any:
+        if pair := re.fullmatch(r"(\d+)[-&](\d+)", text):
+            for end in pair.groups():  # For its warning.
+                self._antennas.parse(end)
+        return super().parse(text)
 
     def between(self, low: Any, high: Any, closed: tuple[bool, bool] = (True, True)) -> Pairs:
         pairs = super().between(low, high, closed)
@@ -209,10 +233,12 @@ class BaselineKey(Key):
 
     def _split(self, text: str) -> tuple[list[int], list[int]]:
         failure = ArgumentError(f"{text!r} is not a baseline; write two antennas, as in '3-9'")
-        for at in [at for at, mark in enumerate(text) if mark == "-"]:  # Names may hold dashes.
+        for at in [at for at, mark in enumerate(text) if mark in "-&"]:  # Names may hold dashes.
             halves = text[:at].strip(), text[at + 1 :].strip()
             try:
-                first, second = (self._numbers(int(h) if h.isdecimal() else h) for h in halves)
+                first, second = (
+                    self._numbers(int(h) if h.isdecimal() else h.strip("'\"")) for h in halves
+                )
             except ArgumentError as error:
                 failure = error
             else:

@@ -55,9 +55,12 @@ class TimeKey(Key):
             return self._daily(clock[0] - clock[1], clock[0] + clock[2], (True, False))
         if not _is_calendar(value):
             return super().point(value)
+        is_whole_mjd = isinstance(value, str) and _MJD.fullmatch(value) and "." not in value
         days = self.bound(value)
-        if type(value) is datetime.date or (
-            isinstance(value, str) and _DATE.fullmatch(_iso(value))
+        if (
+            is_whole_mjd
+            or type(value) is datetime.date
+            or (isinstance(value, str) and _DATE.fullmatch(_iso(value)))
         ):
             return self.between(days, days + 1, (True, False))
         return self.between(days - _SAME_INSTANT, days + _SAME_INSTANT)

@@ -5,7 +5,7 @@ have. Where none is listed, a pause or another source begins a new one.
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from itertools import count
+from itertools import chain, count
 from typing import TypeAlias
 
 import numpy as np
@@ -26,6 +26,7 @@ ROUNDING = 2 * SECOND
 """How far a record may lie outside its scan. Tables hold times in single precision."""
 
 _LONGEST_PAUSE = 300 * SECOND  # As CASA has it.
+_SAME_TIME = 0.01 * SECOND
 _MOST_STORED = 20_000
 _KEYS = "is_unlisted", "subarray", "source", "number", "second"
 _MOMENT = np.dtype(
@@ -170,12 +171,25 @@ def _by_pauses(moments: Array) -> Array:
     return is_first.cumsum()
 
 
-def following(scans: Sequence[Scan], earlier: Iterable[Sequence[Scan]]) -> tuple[Scan, ...]:
-    """With numbers that come after those of earlier observations, if these have any."""
+def following(scans: Sequence[Scan], earlier: Sequence[Sequence[Scan]]) -> tuple[Scan, ...]:
+    """With numbers that come after those of earlier observations, if these have any.
+
+    One that overlaps an earlier scan of its source, as in another band, is that scan.
+    """
     taken = [max((one.number or 0 for one in own), default=0) for own in earlier]
-    first = min((one.number or 0 for one in scans), default=0)
-    shift = max(0, max(taken) + 1 - first)
-    return tuple(
-        evolve(one, number=one.number + shift if all(taken) and one.number is not None else None)
-        for one in scans
-    )
+    shift = max(0, max(taken) + 1 - min((one.number or 0 for one in scans), default=0))
+    known: dict[tuple[int, int], list[tuple[float, float, int]]] = {}
+    for one in chain.from_iterable(earlier):
+        known.setdefault((one.subarray, one.source), []).append(
+            (one.start, one.stop, one.number or NO_SCAN)
+        )
+    lanes = {lane: np.array(own).T for lane, own in known.items()}
+
+    def number(scan: Scan) -> int | None:
+        if not all(taken) or scan.number is None:
+            return None
+        starts, stops, numbers = lanes.get((scan.subarray, scan.source), np.empty((3, 0)))
+        same = numbers[(starts <= scan.stop + _SAME_TIME) & (stops >= scan.start - _SAME_TIME)]
+        return int(same[0]) if len(same) else scan.number + shift
+
+    return tuple(evolve(one, number=number(one)) for one in scans)

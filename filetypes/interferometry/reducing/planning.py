@@ -10,7 +10,7 @@ from elfs import kernels
 from elfs.base.changed_scan import MappedScan
 from elfs.base.reducing import DUE, Reduction, Step
 from elfs.base.scan import Scan
-from elfs.errors import StateError
+from elfs.errors import StateError, warn
 from elfs.kernels.fields import field_pieces
 from elfs.selecting.intervals import Intervals
 from elfs.selecting.selection import Selection
@@ -62,6 +62,18 @@ def revised(
     recipe = old.averaging(*given) if setter == "average" else old.forming(*given)
     correlations_for(recipe.stokes, polarizations(observations), "the file has")
     return recipe or None
+
+
+def doubt_bins(channels: Array, size: int) -> None:
+    """Warn if one of several bins would join channels from both sides of a gap."""
+    steps = np.diff(channels)
+    gaps = np.flatnonzero(steps > steps.min(initial=channels.max(initial=0)))
+    if len(channels) > size and (inside := [at for at in gaps if (at + 1) % size]):
+        before, after = channels[inside[0] :][:2]
+        warn(
+            f"a bin of {size} channels joins {before} and {after}, across those left out; "
+            "to keep the bins even, flag those instead"
+        )
 
 
 def reduced_scan(selection: Selection, setting: Setting) -> Scan:

@@ -56,7 +56,7 @@ class Recipe:
     def __str__(self) -> str:
         over = []
         if self.seconds is not None:
-            over.append("scans" if self.seconds == math.inf else f"{self.seconds:g} s")
+            over.append("each scan" if self.seconds == math.inf else f"{self.seconds:g} s")
         if self.channels > 1:
             over.append(f"{'all' if self.channels == ALL_CHANNELS else self.channels} channels")
         steps = [f"in Stokes {''.join(map(STOKES_NAMES.__getitem__, self.stokes))}"] * bool(

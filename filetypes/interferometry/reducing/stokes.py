@@ -120,6 +120,7 @@ class StokesForming(Step):
             if "weight" in names_of(first.dtype):
                 ours, theirs = first["weight"], second["weight"]
                 weights = 4 / (1 / abs(ours) + 1 / abs(theirs))
+                weights[~np.isfinite(ours + theirs)] = 0
                 put_weights(
                     np.where(np.signbit(ours) | np.signbit(theirs), -weights, weights), first
                 )

@@ -13,7 +13,7 @@ from tests.filetypes.daily.made_up import FREQUENCIES
 
 RECORDS = made_up.records()
 VIS = RECORDS["vis"]
-USABLE = (RECORDS["weight"] > 0) & np.isfinite(VIS)
+USABLE = (RECORDS["weight"] > 0) & np.isfinite(RECORDS["weight"]) & np.isfinite(VIS)
 METRES = np.hypot(RECORDS["u"], RECORDS["v"])[:, None, None]
 DAYS = RECORDS["time"][:, None, None] + 19413  # From 1970 to 2023-02-25.
 RED = 0xE3 / 255, 0x1A / 255, 0x1C / 255, 1
@@ -88,6 +88,36 @@ def test_a_waterfall_has_a_cell_for_each_time_and_channel(file):
     amplitudes = np.where(USABLE, abs(VIS), np.nan)[:, 1]
     times = np.unique(RECORDS["time"])[:9]
     assert_allclose(cells, [np.nanmean(amplitudes[RECORDS["time"] == t], 0) for t in times], 1e-5)
+
+
+def test_a_waterfall_is_red_where_all_is_flagged(file):
+    file.flag(QueryWindow(file).set("channel", 2))
+    window = QueryWindow(file).set("scan", 1).set("spw", 0)
+    means, cover = elfs.plot(window, kind="waterfall", flagged=True).axes[0].images
+    assert cover.get_array().tolist() == [[0, 0, 1, 0, 0, 0, 0]] * 9
+    assert_allclose(
+        means.get_array(), elfs.plot(window, kind="waterfall").axes[0].images[0].get_array()
+    )
+
+
+def test_panels_are_in_the_order_of_a_legend(file):
+    panels = elfs.plot(QueryWindow(file), kind="real-imag", panels="pol").axes
+    assert [one.get_title() for one in panels] == ["RR", "LL", "RL", "LR"]
+
+
+def test_a_density_has_only_the_colours_of_its_legend(visibilities):
+    figure = elfs.plot(QueryWindow(visibilities), kind="amp-uvdist", color="pol")
+    pixels = np.asarray(figure.axes[0].images[0].get_array())
+    listed = [one.get_color() for one in figure.legends[0].legend_handles]
+    assert_allclose(np.unique(pixels[pixels[..., 3] > 0, :3], axis=0), np.unique(listed, axis=0))
+
+
+def test_an_outlier_beside_a_density_gets_a_dot(make):
+    records = np.zeros(40_000, [("x", "f8"), ("y", "f8")])
+    records["x"], records["y"] = np.random.default_rng(0).random((2, len(records)))
+    records[0] = 9, 7
+    (dots,) = elfs.plot(QueryWindow(make(records, ["x"])), x="x", y="y").axes[0].collections
+    assert_allclose(dots.get_offsets(), [[9, 7]], 0.01)
 
 
 def test_a_density_has_a_bin_for_each_pixel(visibilities):

@@ -47,6 +47,7 @@ def stokes(records, letter):
         )
         variance = (1 / abs(own["weight"]) + 1 / abs(others["weight"])) / 4
         is_flagged = np.signbit(own["weight"]) | np.signbit(others["weight"])
+        variance[np.isinf(own["weight"]) | np.isinf(others["weight"])] = np.inf
         own["weight"] = np.where(is_flagged, -1, 1) / variance
     return own
 
@@ -287,7 +288,7 @@ def test_statistics_take_just_the_samples_selected(tmp_path, by, members):
             QueryWindow(file).set("frequency", 1402e6, 1407e6).statistics("amp", by)
         )
     chosen = (FREQUENCIES >= 1402e6) & (FREQUENCIES <= 1407e6) & np.ones(RECORDS["vis"].shape, bool)
-    usable = (RECORDS["weight"] > 0) & np.isfinite(RECORDS["vis"])
+    usable = (RECORDS["weight"] > 0) & np.isfinite(RECORDS["weight"]) & np.isfinite(RECORDS["vis"])
     for row in table:
         selected = chosen & members(*(row[name] for name in np.atleast_1d(by)))
         assert_figures(row, abs(RECORDS["vis"]), selected, usable)
@@ -334,3 +335,11 @@ def test_labelled_arrays_join_windows_of_several_shapes(from_set):
         np.isnan(found["vis"].sel(pol="XY")).any(["time", "baseline"]).values.tolist()
         == [False] * 16 + [True] * 3
     )
+
+
+def test_a_bin_across_a_gap_warns(file):
+    window = QueryWindow(file).exclude("channel", 2, 3)
+    for size in (2, "all"):
+        window.average(channels=size).read()
+    with pytest.warns(elfs.ELFSWarning, match="joins 1 and 4"):
+        window.average(channels=3).read()

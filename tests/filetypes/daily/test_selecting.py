@@ -226,3 +226,35 @@ def test_scans_are_the_rows_of_the_index_table(data, tmp_path, name):
         counts = [QueryWindow(file).set("scan", n + 1).count_points() for n in range(len(index))]
         assert counts == file.scans()["records"].tolist()
     assert counts == (4 * (index["END VIS"] - index["START VIS"] + 1)).tolist()
+
+
+def test_two_bands_of_one_night_share_their_scans(tmp_path):
+    elfs.simulate_uvfits(tmp_path / "a.uvfits", 40, channels=4, antennas=4)
+    bands = [tmp_path / "low.uvfits", tmp_path / "high.uvfits"]
+    with elfs.convert(tmp_path / "a.uvfits", tmp_path / "a") as file:
+        due = file.scans()
+        for first, band in zip((0, 2), bands, strict=True):
+            elfs.export(QueryWindow(file).set("channel", first, first + 1), band)
+    with elfs.convert(bands, tmp_path / "both") as file:
+        assert file.scans()["scan"].tolist() == due["scan"].tolist()
+        assert QueryWindow(file).set("scan", 2).count_points() == 2 * due["records"][1]
+
+
+@pytest.mark.parametrize(
+    ("given", "same"),
+    [
+        (("antenna", "a*"), ("antenna", 1, 4)),
+        (("baseline", "A1&A3"), ("baseline", (1, 3))),
+        (("time", "MJD 60001"), ("mjd", 60001)),
+        (("frequency", "1405.4MHz"), ("frequency", 1405e6)),
+    ],
+)
+def test_other_ways_to_say_it(file, given, same):
+    found, due = (QueryWindow(file).set(*one).read() for one in (given, same))
+    assert found["vis"].size
+    assert found.tobytes() == due.tobytes()
+
+
+def test_casas_negation_points_to_ours(file):
+    with pytest.raises(elfs.ArgumentError, match="exclude"):
+        QueryWindow(file).set("antenna", "!A1")
