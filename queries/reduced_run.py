@@ -23,15 +23,13 @@ from elfs.sorting.external import Sorter
 from elfs.sorting.in_memory import SortKey
 from elfs.support.ndarrays import Array, join, names_of, subset
 from elfs.support.parallel import map_waves
-from elfs.support.resources import MIB, Resources
+from elfs.support.resources import Resources
 from queries.grouping import Delivery, combined
 from queries.run import Run, thinned
 from queries.shares import KeyRange, Share
 from queries.stats import Explanation, Stats, summed
 
 Result = TypeVar("Result")
-
-_TASK_BYTES = 14 * MIB  # A group that spans tasks has a part from each, so these are large.
 
 
 class Stretch(NamedTuple):
@@ -71,13 +69,7 @@ class ReducedRun:
             self._ranges = tuple(filter(None, share.ranges))
         self.dtype = subset(self._made, columns) if columns else self._made
         self._runs = [
-            Run(
-                file,
-                selection,
-                scan=one.scan,
-                resources=self._part_of_budget(one),
-                task_bytes=_TASK_BYTES,
-            )
+            Run(file, selection, scan=one.scan, resources=self._part_of_budget(one))
             for one in self.reductions
         ]
         self.records, self.seconds = 0, 0.0

@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 
 _BESIDE_A_SORT = 8 * MIB  # For tables and batches. A large budget has that to spare anyway.
+_LARGE_TASK = 14 * MIB  # For work that holds the GIL for each batch, or keeps a part from each.
 
 
 class _Slab(NamedTuple):
@@ -72,7 +73,6 @@ class Run:
         share: "Share | None" = None,
         resources: Resources | None = None,
         scan: Scan | None = None,
-        task_bytes: int = 0,
     ) -> None:
         """With a `share`, it reads only that, on one thread. A `scan` is read as it is planned."""
         selection = selection if scan is None else selection._replace(columns=None, order=())
@@ -89,13 +89,7 @@ class Run:
         scan = scan or file.internals.scan(selection, reuse)
         self.scan = scan = scan if share is None else share.cut(scan)
         self.dtype = subset(scan.dtype, columns) if columns and hidden else scan.dtype
-        self._stages = schedule(
-            scan,
-            len(self._order),
-            self._resources,
-            read_ahead=max(file.cache_policy.read_ahead, task_bytes),
-            least=file.container.device.least_read,
-        )
+        self._stages = self._scheduled(file.cache_policy.read_ahead)
         is_cached = reuse or (file.cache_policy.keep_keys and bool(selection.conditions))
         self._reserved = _BESIDE_A_SORT + is_cached * min(file.resources.cache, _BESIDE_A_SORT)
         self._tally = Tally()
@@ -104,6 +98,14 @@ class Run:
         self._cancelled = False
         self.records = 0
         self.seconds = 0.0
+
+    def _scheduled(self, read_ahead: int) -> list[Stage]:
+        least, keys = self._file.container.device.least_read, len(self._order)
+        return schedule(self.scan, keys, self._resources, read_ahead=read_ahead, least=least)
+
+    def _large_tasks(self) -> list[Task]:
+        stages = self._scheduled(max(self._file.cache_policy.read_ahead, _LARGE_TASK))
+        return [task for stage in stages for task in stage.tasks]
 
     @property
     def most(self) -> int:
@@ -186,12 +188,11 @@ class Run:
         def perform(task: Task) -> list[Result]:
             return [function(records)] if len(records := self._lent(task)) else []
 
-        tasks = (task for stage in self._stages for task in stage.tasks)
-        return chain.from_iterable(map_waves(perform, tasks, threads))
+        return chain.from_iterable(map_waves(perform, self._large_tasks(), threads))
 
     def by_slice(self, function: Callable[[Array], Result]) -> Iterator[tuple[Result, bool]]:
         """Likewise for every task of an unsorted run, with whether a slice ends there."""
-        tasks = along_slices(self.scan, [task for stage in self._stages for task in stage.tasks])
+        tasks = along_slices(self.scan, self._large_tasks())
         return map_waves(
             lambda own: (function(self._lent(own[0])), own[1]), tasks, self._resources.threads
         )
