@@ -160,8 +160,9 @@ class AntennaKey(NamedKey):
     def numbers(self, name: str) -> list[int]:
         numbers = super().numbers(name)
         rows = [row for row in self._header().get("antennas", []) if row["number"] in numbers]
-        is_one_name = not name.strip().isdecimal() and not _is_pattern(name)
-        if is_one_name and len({row["name"].casefold() for row in rows}) > 1:
+        names = {row["name"].casefold() for row in rows}
+        are_meant = _is_pattern(name) and all(_fits(name, one, "") for one in names)
+        if len(names) > 1 and not are_meant and not name.strip().isdecimal():
             raise ArgumentError(
                 f"the number of antenna {name!r} belongs to other antennas in other subarrays; "
                 "set 'subarray', and give the antenna by number"

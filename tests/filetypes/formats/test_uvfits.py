@@ -76,6 +76,8 @@ def test_a_name_whose_number_differs_by_subarray_is_not_guessed(convert):
     assert window.set("antenna", "B").count_points() == 2
     with pytest.raises(elfs.ArgumentError, match="other subarrays"):
         window.set("antenna", "Z")
+    with pytest.raises(elfs.ArgumentError, match="other subarrays"):
+        window.set("antenna", "Z*")
 
 
 def test_one_timestamp_and_no_inttim(convert):
