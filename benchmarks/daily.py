@@ -132,19 +132,18 @@ def _reading(given: Copies, new: Copies, rounds: int) -> Rows:
     own, *peers = medians(calls, rounds).values()
     yield "Summary of flags", own, peers
 
-    calls = {
-        "ELFS": partial(ours, lambda window: window.statistics("amp")),
-        "CASA": partial(casa, "visstat", given.ms, False),
-        "pyuvdata": partial(by_pyuvdata.statistics, given.uvh5),
-    }
-    found, report, figures = (call() for call in calls.values())
-    expected = [found[name] for name in ("count", "mean", "deviation", "least", "greatest")]
-    np.testing.assert_allclose([report.result, figures], [expected] * 2, rtol=1e-6)
-    own, *peers = medians(calls, rounds).values()
-    yield "Statistics of amplitude", own, peers
-    calls["CASA"] = partial(casa, "visstat", given.ms, True)
-    own, *peers = medians(calls, rounds).values()
-    yield "The same, where CASA also finds quantiles, as by default", own, peers
+    titles = "Statistics of amplitude", "The same, where CASA also finds quantiles, as by default"
+    for title, quantiles in zip(titles, (False, True), strict=True):
+        calls = {
+            "ELFS": partial(ours, lambda window: window.statistics("amp")),
+            "CASA": partial(casa, "visstat", given.ms, quantiles),
+            "pyuvdata": partial(by_pyuvdata.statistics, given.uvh5),
+        }
+        found, report, figures = (call() for call in calls.values())
+        expected = [found[name] for name in ("count", "mean", "deviation", "least", "greatest")]
+        np.testing.assert_allclose([report.result, figures], [expected] * 2, rtol=1e-6)
+        own, *peers = medians(calls, rounds).values()
+        yield title, own, peers
 
     picture = new.plop.with_suffix(".png")
     draw = partial(ours, partial(elfs.plot, target=picture, kind="amp-uvdist", overwrite=True))
