@@ -14,10 +14,11 @@ setup(
             "elfs.kernels._native",
             sources=sorted(glob("elfs/kernels/native/*.c")),
             depends=["elfs/kernels/native/kernels.h"],
-            # Another library's `locate` or `finish` would take the place of an exported one.
             extra_compile_args=[
                 "-O3",
+                # Another library's `locate` or `finish` would take the place of an exported one.
                 "-fvisibility=hidden",
+                # These let sums and comparisons of floats be vectorised. They link no library.
                 "-fopenmp-simd",
                 "-fno-trapping-math",
             ],

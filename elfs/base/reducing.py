@@ -21,7 +21,7 @@ from elfs.kernels.fields import keep_fields
 from elfs.selecting.selection import Selection
 from elfs.sorting.groups import group_starts
 from elfs.sorting.in_memory import SortKey, sorted_rows
-from elfs.support.ndarrays import Array, DType
+from elfs.support.ndarrays import Array, DType, subset
 
 DUE = "\0due"
 """The column of a group's first key, which a reduction gives if it is asked for."""
@@ -40,7 +40,7 @@ class Groups(NamedTuple):
     def of(cls, parts: Array, keys: Sequence[str], within: Sequence[str] = ()) -> "Groups":
         """All the parts, by their keys, and in each group by further fields."""
         names = list(dict.fromkeys([*keys, *within]))
-        narrow = np.dtype([(name, parts.dtype[name]) for name in names])
+        narrow = subset(parts.dtype, names)
         # Each key takes several passes, and in wide parts every value misses the CPU's cache.
         labels = keep_fields(parts, narrow) if parts.itemsize > narrow.itemsize + 64 else parts
         rows = sorted_rows(labels, list(map(SortKey, names)))

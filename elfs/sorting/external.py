@@ -49,7 +49,6 @@ class Sorter:
         self._round = max(1, self.capacity // (8 * self._threads))
         fence_bytes = 2 * self._key_dtype.itemsize + sorting_overhead(widest_key)
         self._most_fences = max(1, resources.memory // (4 * fence_bytes))
-        self._fit_blocks(0)
 
     def _fit_blocks(self, count: int) -> None:
         """Where few records fit the budget, the fences of many might not; so blocks grow."""

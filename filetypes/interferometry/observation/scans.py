@@ -4,18 +4,19 @@ A Measurement Set's records carry their scan's number. Others are in the listed 
 have. Where none is listed, a pause or another source begins a new one.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, count
 from typing import TypeAlias
 
 import numpy as np
 from attrs import evolve
 
+from elfs import kernels
 from elfs.base.reducing import Groups
 from elfs.records.sources.distribution import kinds_of
 from elfs.sorting.groups import group_starts
 from elfs.support.forks import new_lock
-from elfs.support.ndarrays import Array
+from elfs.support.ndarrays import Array, names_of, table_of
 from filetypes.interferometry.observation.description import Scan
 from filetypes.interferometry.observation.sky import SECOND
 
@@ -55,10 +56,10 @@ class ScanTable:
 
     def numbers(self, rows: Columns) -> Array:
         """Of rows with a time, a subarray and a source."""
-        own = {name: np.ascontiguousarray(rows[name]) for name in ("time", "subarray", "source")}
-        starts = np.flatnonzero(_differs(own.values()))
-        found = self._numbers({name: column[starts] for name, column in own.items()})
-        return found.repeat(np.diff(starts, append=len(own["time"])))
+        own = table_of({name: rows[name] for name in ("time", "subarray", "source")})
+        starts = np.flatnonzero(group_starts(own, names_of(own.dtype)))  # Most are like the last.
+        found = self._numbers(kernels.take_rows(own, starts))
+        return found.repeat(np.diff(starts, append=len(own)))
 
     def _numbers(self, rows: Columns) -> Array:
         examples, kinds = kinds_of(rows["subarray"], rows["source"])
@@ -87,7 +88,7 @@ class ScanFinder:
         """Rows with a time, a subarray, a source and an inttim; and their scans, if they tell."""
         own = {name: np.asarray(rows[name]) for name in ("time", "subarray", "source")}
         own |= {} if numbers is None else {"number": numbers}
-        is_new = np.isfinite(own["time"]) & _differs(own.values())
+        is_new = np.isfinite(own["time"]) & group_starts(table_of(own), own)
         own = {name: column[is_new] for name, column in own.items()}
         moments = np.zeros(len(own["time"]), _MOMENT)
         moments["start"] = moments["stop"] = own["time"]
@@ -130,13 +131,6 @@ class ScanFinder:
     def to_store(self, listed: Sequence[Scan], origin: float) -> tuple[Scan, ...]:
         """The same, unless they would make a description slow to read."""
         return scans if len(scans := self.scans(listed, origin)) <= _MOST_STORED else tuple(listed)
-
-
-def _differs(columns: Collection[Array]) -> Array:
-    """Whether each row is unlike the one before. Most are like it, and need no work."""
-    found = np.ones(len(next(iter(columns))), bool)
-    found[1:] = np.any([one[1:] != one[:-1] for one in columns], axis=0)
-    return found
 
 
 def _placed(moments: Array, table: ScanTable) -> Array:

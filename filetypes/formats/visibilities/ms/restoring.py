@@ -51,6 +51,9 @@ def amend(tables: TableFolder, excerpt: Excerpt) -> None:
     """With the excerpt's channels and windows, and any corrections to the header."""
     observation, (number,) = excerpt.observation, excerpt.parts
     _amend_names(tables, observation)
+    if not all(one.has_all_channels for one in excerpt.samples.values()):
+        tables.loosen("SPECTRAL_WINDOW", _BY_CHANNEL)
+        tables.where_possible("SYSCAL", lambda one: tables.loosen("SYSCAL", _spectra(one)))
     for setup in observation.setups:
         _amend_window(tables, setup, excerpt.samples)
     if len(observation.setups) < len(excerpt.file.internals.observations[number].setups):
@@ -73,9 +76,6 @@ def _amend_names(tables: TableFolder, observation: Observation) -> None:
 def _amend_window(
     tables: TableFolder, setup: Setup, kept: Mapping[tuple[int, ...], Samples]
 ) -> None:
-    if not all(one.has_all_channels for one in kept.values()):
-        tables.loosen("SPECTRAL_WINDOW", _BY_CHANNEL)
-        tables.where_possible("SYSCAL", lambda one: tables.loosen("SYSCAL", _spectra(one)))
     table, number, (window,) = tables["SPECTRAL_WINDOW"], setup.own_number, setup.windows
     count = len(table.getcell("CHAN_FREQ", number))
     if (samples := kept.get((1, count))) and not samples.has_all_channels:
