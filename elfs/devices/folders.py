@@ -12,6 +12,8 @@ from elfs.devices.local import LocalDevice, device_error
 from elfs.errors import DeviceError, ExistingFileError
 from elfs.support.forks import Owner
 
+_TRIES_TO_REMOVE = 100
+
 
 class Folder(LocalDevice):
     """An open folder."""
@@ -55,7 +57,15 @@ def scratch_folder(within: str | None = None, is_private: bool = True) -> Iterat
         yield folder
     finally:
         if owner.is_here:
-            shutil.rmtree(folder, ignore_errors=True)
+            _remove(folder)
+
+
+def _remove(folder: str) -> None:
+    """A worker whose task was cancelled may still add a file, until the folder itself has gone."""
+    for _ in range(_TRIES_TO_REMOVE):
+        shutil.rmtree(folder, ignore_errors=True)
+        if not os.path.exists(folder):
+            return
 
 
 @contextmanager

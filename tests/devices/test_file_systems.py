@@ -256,6 +256,20 @@ def test_threads_follow_the_quota(make, tmp_path, monkeypatch, membership, files
     assert make(points(5), ["x"]).resources.threads == threads
 
 
+def test_a_scratch_folder_goes_although_parts_arrive_as_it_is_emptied(tmp_path, monkeypatch):
+    late, remove = ["one", "two"], os.rmdir
+
+    def remove_after_a_late_part(path, **options):
+        if late:
+            open(os.path.join(path, late.pop()), "w").close()
+        remove(path, **options)
+
+    monkeypatch.setattr(os, "rmdir", remove_after_a_late_part)
+    with scratch_folder(str(tmp_path)):
+        pass
+    assert (late, os.listdir(tmp_path)) == ([], [])
+
+
 def test_a_scratch_folder_outlives_a_child_that_unwinds(tmp_path):
     with scratch_folder(str(tmp_path)) as folder:
         if child := fork():
