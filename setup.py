@@ -13,7 +13,7 @@ setup(
         Extension(
             "elfs.kernels._native",
             sources=sorted(glob("elfs/kernels/native/*.c")),
-            depends=["elfs/kernels/native/kernels.h"],
+            depends=sorted(glob("elfs/kernels/native/*.h")),
             extra_compile_args=[
                 "-O3",
                 # Another library's `locate` or `finish` would take the place of an exported one.

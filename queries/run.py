@@ -202,14 +202,18 @@ class Run:
 
     def read(self) -> Array:
         """All the records. Where possible, threads read straight into the result."""
-        if self._step > 1 or self._limit is not None or self.dtype is not self.scan.dtype:
+        stages, is_thinned = self._stages, self._step > 1 or self._limit is not None
+        is_small = len(stages) == 1 and len(stages[0].tasks) == 1 and not stages[0].together
+        if stages and not is_thinned and not is_small:
+            records = self.scan.read_all(self.dtype, self._order, self._resources, self._tally)
+            if records is not None:
+                return records
+        if is_thinned or self.dtype is not self.scan.dtype:
             slabs = [_slab_of(batch) for batch in self.batches()]
-        elif len(self._stages) == 1 and len(self._stages[0].tasks) == 1:
-            if not self._stages[0].together:
-                return self._perform(self._stages[0].tasks[0])
-            slabs = self._slabs(self._stages[0])
+        elif is_small:
+            return self._perform(stages[0].tasks[0])
         else:
-            slabs = [slab for stage in self._stages for slab in self._slabs(stage)]
+            slabs = [slab for stage in stages for slab in self._slabs(stage)]
         return self._assemble(slabs)
 
     def _assemble(self, slabs: list[_Slab]) -> Array:

@@ -1,12 +1,15 @@
 """What the execution of a query needs from a file, whatever its type."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from elfs.errors import StateError
 from elfs.geometry import Timer
 from elfs.selecting.selection import Plan
+from elfs.sorting.in_memory import SortKey
 from elfs.storage.pages import Tally
 from elfs.support.ndarrays import Array, DType
+from elfs.support.resources import Resources
 
 
 def changed_meanwhile() -> StateError:
@@ -44,6 +47,12 @@ class Scan(ABC):
     @abstractmethod
     def read(self, span: slice, tally: Tally, out: Array | None = None) -> Array:
         """The matching records: the start of `out` if given, which has room for whole pages."""
+
+    def read_all(
+        self, dtype: DType, order: Sequence[SortKey], resources: Resources, tally: Tally
+    ) -> Array | None:
+        """Some fields of all the matches, sorted, if it has a quicker way than span by span."""
+        return None
 
     @abstractmethod
     def count(self, span: slice, tally: Tally) -> int:

@@ -59,6 +59,10 @@ class Device(ABC):
         the end raises CorruptFileError.
         """
 
+    def descriptor(self) -> int:
+        """One from which the kernels may read in place of `read_ranges`, or else -1."""
+        return -1
+
     @abstractmethod
     def write(self, offset: int, data: Array) -> None:
         """Write all of a byte array."""

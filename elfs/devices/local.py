@@ -126,6 +126,11 @@ class LocalDevice(Device):
                 f"but data is expected up to byte {start + length:,}"
             )
 
+    def descriptor(self) -> int:
+        """Not where reads have been made to go another way, or are merged across gaps."""
+        is_plain = getattr(self.read_ranges, "__func__", None) is _PLAIN_READ
+        return self._descriptor if is_plain and not self.geometry.merge_gap else -1
+
     def check_unchanged(self) -> None:
         if self._is_writer and not self.owner.is_here:
             raise StateError(
@@ -210,6 +215,9 @@ class LocalDevice(Device):
     def _check_open(self) -> None:
         if self._descriptor < 0:
             raise ClosedFileError(f"{self.name} is closed")
+
+
+_PLAIN_READ = LocalDevice.read_ranges
 
 
 def _read_ranges(descriptor: int, target: Array, ranges: Array) -> int:

@@ -1,14 +1,19 @@
 """Gives each kernel the arrays that it fills, and calls it in C or else in NumPy."""
 
+import glob
 import importlib
+import importlib.util
 import math
+import os
 from collections.abc import Sequence
+from functools import cache
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 from elfs.kernels import reference
-from elfs.support.ndarrays import Array
+from elfs.support.ndarrays import Array, DType
 
 _backend: ModuleType
 try:
@@ -17,11 +22,37 @@ except ImportError:
     _backend = reference
 
 _NATIVE_KEYS = frozenset(map(np.dtype, "i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()))  # noqa: SIM905
+_ZSTD_LIBRARIES = "libzstd.so.1", "libzstd.1.dylib"
 
 
 def is_native() -> bool:
     """Whether the C extension is in use."""
     return _backend is not reference
+
+
+def passes() -> Any:
+    """The module with `pass_records`, `pass_blocks` and `pass_packets`."""
+    if _backend is reference:
+        return importlib.import_module("elfs.kernels.reference_passes")
+    return _backend
+
+
+def has_zstd() -> bool:
+    """Whether the passes can decode zstd themselves, with the system's library or zstandard's."""
+    return _backend is not reference and _link_zstd()
+
+
+@cache
+def _link_zstd() -> bool:
+    found = importlib.util.find_spec("zstandard")
+    folders = (found and found.submodule_search_locations) or []
+    own = [path for folder in folders for path in glob.glob(glob.escape(folder) + "/_cffi*.so")]
+    return any(_backend.link_zstd(os.fsencode(name)) for name in (*own, *_ZSTD_LIBRARIES))
+
+
+def can_narrow(dtype: DType) -> bool:
+    """Whether a pass can judge keys of this type."""
+    return dtype in _NATIVE_KEYS
 
 
 def checksum_ranges(data: Array, starts: Array, lengths: Array) -> Array:
@@ -42,9 +73,9 @@ def copy_ranges(source: Array, target: Array, ranges: Array) -> None:
     _backend.copy_ranges(source, target, ranges)
 
 
-def fill_ranges(target: Array, values: Array, places: Array, lengths: Array) -> None:
-    """Fill ranges of a byte buffer, each with the low byte of its value."""
-    _backend.fill_ranges(target, np.stack([values, places, lengths], 1).ravel())
+def all_marked(marks: Array, rows: Array, each: int) -> bool:
+    """Whether all the rows have a mark that is set, where one stands for `each` rows in turn."""
+    return bool(_backend.all_marked(marks, rows, each))
 
 
 def read_ranges(descriptor: int, target: Array, ranges: Array) -> int:
@@ -125,34 +156,11 @@ def encode_gaps(codes: Array, counts: Array, bits: int) -> tuple[Array, Array]:
     return out[: _backend.encode_gaps(codes, counts, bits, out, lengths)], lengths
 
 
-def place_points(
-    index: Array, packets: Array, region: Sequence[Array], places: Array, picks: Array
-) -> int:
-    """Decode indexes to the places and the ordinals of the points in a region; count them."""
-    return int(_backend.place_points(index, packets.ravel(), *region, places, picks))
-
-
 def split_planes(keys: Array) -> Array:
     """The bytes of unsigned integers, with a row for each significance, the highest first."""
     planes = np.empty((keys.itemsize, len(keys)), np.uint8)
     _backend.split_planes(keys, planes.ravel())
     return planes
-
-
-def join_planes(
-    planes: Array, picks: Array, flips: tuple[int, int], out: Array, places: Array | None
-) -> None:
-    """Put picked columns of the leading planes together, in `out` in turn or at `places`."""
-    _backend.join_planes(planes.ravel(), len(planes), picks, *flips, out, places)
-
-
-def sift_planes(
-    planes: Array, width: int, bounds: Array, points: Sequence[Array], passed: Sequence[Array]
-) -> tuple[int, int]:
-    """Judge points by their leading planes; count those that passed, and those still open."""
-    counts = np.zeros(2, np.int64)
-    _backend.sift_planes(planes.ravel(), len(planes), width, bounds, *points, *passed, counts)
-    return counts.item(0), counts.item(1)
 
 
 def part_signs(data: Array, width: int, run: int) -> tuple[Array, Array]:
@@ -161,13 +169,6 @@ def part_signs(data: Array, width: int, run: int) -> tuple[Array, Array]:
     signs, is_even = np.empty(count * -(-width // 8), np.uint8), np.empty(count, bool)
     _backend.part_signs(data, width, run, signs, is_even)
     return signs, is_even
-
-
-def join_signs(
-    magnitudes: Array, signs: Array, pages: Array, width: int, run: int, target: Array
-) -> None:
-    """Fill pages of such records, given each one's first record, records and two lengths."""
-    _backend.join_signs(magnitudes, signs, pages, width, run, target)
 
 
 def add_samples(values: Array, weights: Array, targets: Array, size: int, sums: Array) -> None:

@@ -9,10 +9,7 @@ import xxhash
 
 from elfs.kernels.reference_points import bin_numbers as bin_numbers
 from elfs.kernels.reference_points import encode_gaps as encode_gaps
-from elfs.kernels.reference_points import join_planes as join_planes
 from elfs.kernels.reference_points import order_labels as order_labels
-from elfs.kernels.reference_points import place_points as place_points
-from elfs.kernels.reference_points import sift_planes as sift_planes
 from elfs.kernels.reference_points import split_planes as split_planes
 from elfs.kernels.reference_sums import add_moments as add_moments
 from elfs.kernels.reference_sums import add_points as add_points
@@ -58,17 +55,17 @@ def copy_ranges(source: Array, target: Array, ranges: Array) -> None:
         into[place : place + length] = origin[start : start + length]
 
 
-def fill_ranges(target: Array, ranges: Array) -> None:
-    """Fill ranges of a byte buffer, each with the low byte of its source."""
-    for value, place, length in ranges.reshape(-1, 3).tolist():
-        target[place : place + length] = value & 255
+def all_marked(marks: Array, rows: Array, each: int) -> int:
+    """Whether all the rows have a mark that is set, where one stands for `each` rows in turn."""
+    own = rows // each
+    return not len(own) or bool(own.min() >= 0 and own.max() < len(marks) and marks.take(own).all())
 
 
 def copy_rows(source: Array, target: Array, rows: Array | None, pieces: Array) -> None:
     """Copy pieces of the given source rows (or of all) to consecutive target rows."""
     for start, place, length in pieces.reshape(-1, 3).tolist():
-        column = _piece(source, start, length)
-        _piece(target, place, length)[:] = column if rows is None else column[rows]
+        column = piece_of(source, start, length)
+        piece_of(target, place, length)[:] = column if rows is None else column[rows]
 
 
 def cover_box(indices: Array, sizes: Array, offsets: Array, boxes: Array) -> int:
@@ -121,7 +118,8 @@ def copy_boxes(
         into[places[1]] = origin[places[0]]
 
 
-def _piece(records: Array, offset: int, length: int) -> Array:
+def piece_of(records: Array, offset: int, length: int) -> Array:
+    """Some bytes of each record, as a view."""
     layout = {"piece": (f"V{length}", offset), "whole": (f"V{records.itemsize}", 0)}
     return records.view(np.dtype(layout))["piece"]  # type: ignore[call-overload]
 
@@ -174,20 +172,3 @@ def part_signs(data: Array, width: int, run: int, signs: Array, is_even: Array) 
     values &= (1 << 31) - 1
     runs = values.reshape(len(values), width // run, run)
     is_even[:] = (runs == runs[..., :1]).all(axis=(1, 2))
-
-
-def join_signs(
-    magnitudes: Array, signs: Array, pages: Array, width: int, run: int, target: Array
-) -> None:
-    """The inverse, for pages that have one magnitude, one for each run, or all; and maybe signs."""
-    used = used_signs = 0
-    for start, count, size, sign_size in pages.reshape(-1, 4).tolist():
-        whole = 4 * count * width
-        if size not in (4, whole // run, whole) or sign_size not in (0, count * -(-width // 8)):
-            raise ValueError("a page has an impossible length")
-        values = magnitudes[used : used + size].view(np.uint32).repeat(whole // size)
-        if sign_size:
-            bits = signs[used_signs : used_signs + sign_size].reshape(count, -1)
-            values |= np.unpackbits(bits, 1, width, "little").ravel().astype(np.uint32) << 31
-        target[4 * start * width :][:whole] = values.view(np.uint8)
-        used, used_signs = used + size, used_signs + sign_size

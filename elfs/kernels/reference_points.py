@@ -8,7 +8,7 @@ has one byte for each point, and then whatever further bytes the long gaps betwe
 | 240 to 254   | c             | 240 + 256 (b - 240) + c |
 | 255          | a uint32      | that                    |
 
-A point is a *place* (int64) and a *pick* (int32), which is its column in the planes.
+A point is a *place* in a result, and a *pick*, which is its column in the planes.
 """
 
 import numpy as np
@@ -105,46 +105,3 @@ def split_planes(keys: Array, planes: Array) -> None:
     columns = keys.view(np.uint8).reshape(len(keys), keys.itemsize)
     for at, plane in enumerate(planes.reshape(keys.itemsize, len(keys))):
         plane[:] = columns[:, -1 - at]
-
-
-def _leading(planes: Array, depth: int, width: int, picks: Array) -> Array:
-    columns = np.zeros((len(picks), width), np.uint8)
-    for at, plane in enumerate(planes.reshape(depth, len(planes) // depth)):
-        columns[:, -1 - at] = plane.take(picks)
-    return columns.view(f"u{width}")[:, 0]
-
-
-def join_planes(
-    planes: Array, depth: int, picks: Array, clear: int, set_: int, out: Array, places: Array | None
-) -> None:
-    """Make keys of `depth` planes and zeros, and flip bits by whether the top one is clear."""
-    keys = _leading(planes, depth, out.itemsize, picks)
-    keys ^= np.array([clear, set_], keys.dtype)[keys >> 8 * out.itemsize - 1]
-    out[slice(len(keys)) if places is None else places] = keys.view(out.dtype)
-
-
-def sift_planes(
-    planes: Array,
-    depth: int,
-    width: int,
-    bounds: Array,
-    places: Array,
-    picks: Array,
-    passed_places: Array,
-    passed_picks: Array,
-    counts: Array,
-) -> None:
-    """Judge points, whose picks ascend, by the first `depth` of their keys' `width` bytes.
-
-    `bounds` holds the uint64 ends of ascending intervals. Points that must lie in one are listed as
-    passed, and those that may are moved to the front. `counts` receives the number of each.
-    """
-    least = _leading(planes, depth, width, picks).astype(np.uint64)
-    greatest = least | np.uint64((1 << 8 * (width - depth)) - 1)
-    nearest = bounds[1:-1:2].searchsorted(least)
-    low, high = bounds[::2][nearest], bounds[1::2][nearest]
-    is_passed = (least >= low) & (greatest <= high)
-    passed, open_ = is_passed.nonzero()[0], ((least <= high) & (greatest >= low) & ~is_passed)
-    counts[:] = len(passed), np.count_nonzero(open_)
-    passed_places[: len(passed)], passed_picks[: len(passed)] = places[passed], picks[passed]
-    places[: counts[1]], picks[: counts[1]] = places[open_], picks[open_]

@@ -14,8 +14,10 @@ from elfs.records.layout import shape_of
 from elfs.records.placement import checked_buckets
 from elfs.records.reading.joined_scan import JoinedScan
 from elfs.records.reading.page_reader import PageReader
+from elfs.records.reading.passing import Caching
 from elfs.records.reading.projection import Projection
-from elfs.records.reading.scan import Caching, Filter, RecordScan
+from elfs.records.reading.scan import RecordScan
+from elfs.records.reading.sieve import Filter
 from elfs.records.section import Section
 from elfs.records.store import DELETED, RecordStore, page_spans
 from elfs.selecting.domains import comparable, domain_of

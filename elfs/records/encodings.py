@@ -5,7 +5,6 @@ leaves as it was is not written again.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import attrs
@@ -14,7 +13,7 @@ import numpy as np
 from elfs import kernels
 from elfs.support.ndarrays import Array, DType, as_bytes, starts_of
 
-Stream = tuple[Array, Array]
+Packed = tuple[Array, Array]
 """The bytes of some pages end to end, and the length of each, which may be 0."""
 
 
@@ -23,6 +22,8 @@ class Encoding(ABC):
 
     name: ClassVar[str]
     streams: ClassVar[int]
+    run: int
+    """What the pass over records needs to decode it."""
 
     @classmethod
     @abstractmethod
@@ -30,12 +31,8 @@ class Encoding(ABC):
         """The encoding for so many bytes of a field, if it is worth having."""
 
     @abstractmethod
-    def encode(self, data: Array, counts: Array) -> list[Stream]:
+    def encode(self, data: Array, counts: Array) -> list[Packed]:
         """Pages of so many records each, none empty. Their bytes may be spoilt."""
-
-    @abstractmethod
-    def decode(self, streams: Sequence[Stream], counts: Array, starts: Array, out: Array) -> None:
-        """Fill the bytes of each page's records, which begin at these among all in `out`."""
 
 
 @attrs.frozen
@@ -60,7 +57,7 @@ class Signs(Encoding):
             return None
         return cls(length // 4, min(length // 4, field.shape[-1]))
 
-    def encode(self, data: Array, counts: Array) -> list[Stream]:
+    def encode(self, data: Array, counts: Array) -> list[Packed]:
         signs, is_even = kernels.part_signs(data, self.width, self.run)
         starts, rows = starts_of(counts), self.width // self.run
         is_even = np.logical_and.reduceat(is_even, starts)
@@ -75,12 +72,7 @@ class Signs(Encoding):
             kernels.copy_ranges(source, magnitudes, ranges)
         return [(magnitudes, lengths), self.stream_of(signs.reshape(counts.sum(), -1), counts)]
 
-    def decode(self, streams: Sequence[Stream], counts: Array, starts: Array, out: Array) -> None:
-        (magnitudes, lengths), (signs, sign_lengths) = streams
-        pages = np.stack([starts, counts, lengths, sign_lengths], axis=1).ravel()
-        kernels.join_signs(magnitudes, signs, pages, self.width, self.run, out)
-
-    def bits_in(self, signs: Stream, counts: Array) -> Array:
+    def bits_in(self, signs: Packed, counts: Array) -> Array:
         """The second stream, as a row of bits for each record."""
         data, lengths = signs
         size = -(-self.width // 8)
@@ -90,7 +82,7 @@ class Signs(Encoding):
         bits[(lengths > 0).repeat(counts)] = data.reshape(-1, size)
         return bits
 
-    def stream_of(self, bits: Array, counts: Array) -> Stream:
+    def stream_of(self, bits: Array, counts: Array) -> Packed:
         """The inverse."""
         signs, size = bits.ravel(), bits.shape[1]
         is_set = np.maximum.reduceat(signs, starts_of(counts) * size) > 0

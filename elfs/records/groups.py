@@ -1,22 +1,23 @@
 """The pages of one column group, which are stored as they are or through an encoding."""
 
 from collections.abc import Iterator
-from time import perf_counter
+from functools import partial
 
 import numpy as np
 
+from elfs import kernels
 from elfs.geometry import Timer
-from elfs.records.encodings import Encoding, Stream
+from elfs.kernels.passing import Stream
+from elfs.records.encodings import Encoding, Packed
 from elfs.records.layout import Layout
 from elfs.storage.cache import PageCache
 from elfs.storage.container import Container
 from elfs.storage.extents import POINTER
 from elfs.storage.pages import PageSet, Tally
-from elfs.support.ndarrays import Array, DType, scratch, starts_of
+from elfs.storage.supply import Lengths, Supply
+from elfs.support.ndarrays import Array, DType, running_total
 
 LENGTH = np.dtype("<u4")
-
-_BYTE = np.dtype(np.uint8)
 
 
 def group_table(store: str, number: int) -> str:
@@ -41,26 +42,52 @@ def tables_of(layout: Layout, store: str, group: int) -> list[tuple[str, DType]]
 class GroupPages:
     """A page is its records' bytes."""
 
-    def __init__(self, container: Container, name: str, width: int, cache: PageCache) -> None:
-        self._pages, self._width = PageSet(container, name, cache), width
+    run = 0
+    """As a `Part` has it."""
 
-    def read(
-        self, pages: Array, counts: Array, starts: Array, out: Array, tally: Tally, *, keep: bool
-    ) -> None:
-        """Fill the bytes of pages of so many records, which begin at these among all in `out`."""
-        self._pages.read(pages, counts * self._width, starts * self._width, out, tally, keep=keep)
+    def __init__(self, container: Container, name: str, width: int, cache: PageCache) -> None:
+        self._container, self._name, self._width = container, name, width
+        self._sets = self._open(cache)
+
+    def _open(self, cache: PageCache) -> list[tuple[PageSet, Supply]]:
+        return [(pages := PageSet(self._container, self._name, cache), Supply(pages))]
+
+    def streams(self, pages: Array, tally: Tally, keep: bool) -> tuple[Stream, ...]:
+        """The source of a `Part`, for a pass over these pages."""
+        return tuple([supply.stream(pages, tally, keep) for _, supply in self._sets])
+
+    def read(self, pages: Array, counts: Array) -> Array:
+        """The bytes of pages of so many records, with a row for each record."""
+        before, width = running_total(counts), self._width
+        rows = np.empty(before[-1], f"V{width}")
+        copy = np.array([0, 0, width]), rows
+        part = self.streams(pages, Tally(), False), width, self.run, (), (copy,)
+        with self._container.decoding(f"a page of {self._name}"):
+            inside = np.ones(len(pages), bool)
+            kernels.passes().pass_records((part,), pages, before, inside, None, None, None, None)
+        return rows
 
     def load_tables(self, pages: Array) -> object:
         """Fetch what leads to these pages."""
-        return self._pages.offsets(pages)
+        return [supply.load_tables(pages) for _, supply in self._sets]
 
     def predict(self, pages: Array, counts: Array, timer: Timer) -> Tally:
-        """The I/O of `read`."""
-        return self._pages.predict(pages, counts * self._width, timer)
+        """The I/O of reading them."""
+        tally = Tally()
+        for extents, own, lengths in self._extents(pages, counts):
+            tally.add(extents.predict(own, lengths, timer))
+        return tally
 
     def find_damage(self, pages: Array, counts: Array) -> Iterator[str]:
         """Name those of the pages that are damaged."""
-        return self._pages.find_damage(pages, counts * self._width)
+        for extents, own, lengths in self._extents(pages, counts):
+            yield from extents.find_damage(own, lengths)
+
+    def _extents(self, pages: Array, counts: Array) -> Iterator[tuple[PageSet, Array, Array]]:
+        """Of each stream: the pages that have bytes in it, and their lengths."""
+        for extents, supply in self._sets:
+            lengths = supply.lengths(pages, counts * self._width)
+            yield extents, pages[lengths > 0], lengths[lengths > 0]
 
 
 class EncodedPages(GroupPages):
@@ -69,51 +96,18 @@ class EncodedPages(GroupPages):
     def __init__(
         self, container: Container, name: str, width: int, cache: PageCache, encoding: Encoding
     ) -> None:
-        self._container, self._name, self._width, self._encoding = container, name, width, encoding
-        self._streams = [
-            (PageSet(container, pointers, cache), container.table(lengths, LENGTH))
-            for pointers, lengths in stream_tables(name, encoding)
-        ]
+        self._encoding, self.run = encoding, encoding.run
+        super().__init__(container, name, width, cache)
 
-    def read(
-        self, pages: Array, counts: Array, starts: Array, out: Array, tally: Tally, *, keep: bool
-    ) -> None:
-        streams = [self.stream(n, pages, counts, tally, keep) for n in range(len(self._streams))]
-        began = perf_counter()
-        with self._container.decoding(f"a page of {self._name}"):
-            self._encoding.decode(streams, counts, starts, out)
-        tally.decompression_seconds += perf_counter() - began
+    def _open(self, cache: PageCache) -> list[tuple[PageSet, Supply]]:
+        container, found = self._container, []
+        impossible = partial(container.damaged, f"a page of {self._name} has an impossible length")
+        for pointers, listed in stream_tables(self._name, self._encoding):
+            pages, table = PageSet(container, pointers, cache), container.table(listed, LENGTH)
+            found.append((pages, Supply(pages, Lengths(table, None, impossible, is_ragged=True))))
+        return found
 
-    def stream(self, number: int, pages: Array, counts: Array, tally: Tally, keep: bool) -> Stream:
-        """One stream of some pages, in this thread's scratch memory."""
-        extents, own, lengths, all_lengths = self._extents(number, pages, counts)
-        data = scratch(f"stream {number}", int(lengths.sum()), _BYTE)
-        if len(own):
-            extents.read(own, lengths, starts_of(lengths), data, tally, keep=keep)
-        return data, all_lengths
-
-    def load_tables(self, pages: Array) -> object:
-        return [(extents.offsets(pages), lengths.take(pages)) for extents, lengths in self._streams]
-
-    def predict(self, pages: Array, counts: Array, timer: Timer) -> Tally:
-        tally = Tally()
-        for number in range(len(self._streams)):
-            extents, own, lengths, _ = self._extents(number, pages, counts)
-            tally.add(extents.predict(own, lengths, timer))
-        return tally
-
-    def find_damage(self, pages: Array, counts: Array) -> Iterator[str]:
-        for number in range(len(self._streams)):
-            extents, own, lengths, _ = self._extents(number, pages, counts)
-            yield from extents.find_damage(own, lengths)
-
-    def _extents(
-        self, number: int, pages: Array, counts: Array
-    ) -> tuple[PageSet, Array, Array, Array]:
-        """Of one stream: the pages that have bytes in it, their lengths, and those of all."""
-        extents, table = self._streams[number]
-        lengths = table.take(pages).astype(np.int64)
-        if (lengths > counts * self._width).any():
-            raise self._container.damaged(f"a page of {self._name} has an impossible length")
-        is_stored = lengths > 0
-        return extents, pages[is_stored], lengths[is_stored], lengths
+    def stream(self, number: int, pages: Array, counts: Array) -> Packed:
+        """One stream of some pages."""
+        data, _, lengths = self._sets[number][1].read(pages, counts * self._width, Tally(), False)
+        return data, lengths

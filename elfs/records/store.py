@@ -1,6 +1,7 @@
 """The pages of a record file, and the buckets that they belong to."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from itertools import pairwise
 from typing import Any
 
@@ -34,7 +35,7 @@ class RecordStore:
         self.name = name
         self.state = state = container.state[name]
         self._container = container
-        self._cache = cache
+        self._cache, self.least_read = cache, container.device.least_read
         self.page_size = int(state["page_size"])
         self.page_capacity = int(state["page_capacity"])
         self.buckets = container.table(f"{name} buckets", BUCKET)
@@ -58,6 +59,10 @@ class RecordStore:
         encoding = self.layout.encodings.get(number)
         return EncodedPages(*place, encoding) if encoding else GroupPages(*place)
 
+    def decoding(self) -> AbstractContextManager[None]:
+        """Report as damage any failure to make sense of its pages."""
+        return self._container.decoding(f"a page of {self.name}")
+
     def stored_bytes(self) -> int:
         """Those of all the pages."""
         return len(self) * self.layout.plain_width + int(self.state.get("encoded_bytes", 0))
@@ -79,7 +84,7 @@ class RecordStore:
 
     def load_tables(self, pages: Array, groups: Iterable[int]) -> None:
         """On a slow device, fetch side by side what these pages will need from the tables."""
-        if self._container.device.least_read:
+        if self.least_read:
             loads: list[Callable[[Array], object]] = [self.counts.take]
             loads += [self.groups[group].load_tables for group in groups]
             map_all(lambda load: load(pages), loads, min(len(loads), _MOST_TABLES_AT_ONCE))

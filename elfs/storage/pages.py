@@ -8,6 +8,7 @@ import attrs
 from elfs import kernels
 from elfs.devices import Device
 from elfs.geometry import Timer
+from elfs.kernels.passing import Cost
 from elfs.storage.cache import PageCache
 from elfs.storage.container import Container
 from elfs.storage.extents import POINTER, find_damage, read_extents
@@ -41,6 +42,15 @@ class Tally:
         self.io_seconds += other.io_seconds
         self.decompression_seconds += other.decompression_seconds
         self.working_seconds += other.working_seconds
+
+    def pay(self, cost: Cost, *, with_pages: bool) -> None:
+        """Count in what a pass has read for itself, and perhaps all the pages that it used."""
+        pages, reads, size, reading, decoding = cost
+        self.pages += pages * with_pages
+        self.reads += reads
+        self.bytes_read += size
+        self.io_seconds += reading
+        self.decompression_seconds += decoding
 
 
 class PageSet:
@@ -86,6 +96,13 @@ class PageSet:
         tally.bytes_read += size
         if keep:
             self._cache.store(owner, len(self._pointers), pages, lengths, places, source=target)
+
+    def direct(self, pages: Array) -> tuple[int, Array | None]:
+        """A descriptor and pointers by which a pass can read these pages; or -1, if it cannot."""
+        descriptor = self._device.descriptor()
+        if descriptor < 0 or self._cache.holds_any((self._name, self._cache.epoch)):
+            return -1, None
+        return descriptor, self._pointers.view(pages)
 
     def offsets(self, pages: Array) -> Array:
         """Where each page lies."""

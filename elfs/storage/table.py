@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from elfs import kernels
 from elfs.devices import Device
 from elfs.errors import CorruptFileError
 from elfs.storage.extents import POINTER, find_damage, read_extents
@@ -16,6 +17,10 @@ LEAF_BYTES = 8192
 def rows_per_leaf(dtype: DType) -> int:
     """How many rows a full leaf holds."""
     return max(1, LEAF_BYTES // dtype.itemsize)
+
+
+def _flat(rows: Array) -> Array:
+    return rows if rows.ndim == 1 and rows.itemsize == 8 else rows.astype(np.int64).ravel()
 
 
 class Table:
@@ -67,11 +72,9 @@ class Table:
 
     def view(self, rows: Array) -> Array:
         """The whole table, in which the caller may read just the given rows."""
-        if self._unread:
-            leaves = rows // self._per_leaf
+        if self._unread and not kernels.all_marked(self._loaded, _flat(rows), self._per_leaf):
             try:
-                if not self._loaded.take(leaves).all():
-                    self._load(leaves)
+                self._load(rows // self._per_leaf)
             except IndexError:
                 raise self._lacks_row() from None
         return self._rows

@@ -37,11 +37,15 @@ def from_keys(keys: Array, dtype: DType) -> Array:
     return np.asarray(keys ^ flips).view(dtype)
 
 
+def exponent_of(dtype: DType) -> int:
+    """The bits of a float's exponent. Other numbers have none."""
+    return (1 << np.finfo(dtype).nexp) - 1 << np.finfo(dtype).nmant if dtype.kind == "f" else 0
+
+
 def is_extreme(values: Array) -> Array:
     """Which floats are zero, subnormal, infinite or NaN."""
-    info = np.finfo(values.dtype)
-    exponents = bits_of(values) & ((1 << info.nexp) - 1 << info.nmant)
-    return np.asarray((exponents == 0) | (exponents == (1 << info.nexp) - 1 << info.nmant))
+    exponents = bits_of(values) & (full := exponent_of(values.dtype))
+    return np.asarray((exponents == 0) | (exponents == full))
 
 
 def rounded(values: Array, error: float) -> Array:

@@ -86,16 +86,11 @@ class BlockAccess(ArrayAccess):
             share = -(-len(order) // self.resources.threads) * store.block_bytes
             least = max(_LEAST_TASK, self.container.device.least_read)
             step = max(1, min(max(share, least), self.resources.batch_bytes) // store.block_bytes)
-            is_direct = cover.lies_end_to_end(out) and bool((np.diff(order) == 1).all())
-            copier = None if is_direct else cover.copier(out)
+            out, boxes = (out, None) if cover.lies_end_to_end(out) else cover.boxes_for(out)
 
             def gather_some(first: int) -> Tally:
                 chosen, own, started = order[first : first + step], Tally(), perf_counter()
-                pages, keep = cover.pages[chosen], first + len(chosen) <= room
-                if copier is None:
-                    store.read(pages, own, keep, out.reshape(len(order), -1)[first : first + step])
-                else:
-                    copier.out_of(store.read(pages, own, keep), chosen)
+                store.put(cover.pages, chosen, out, boxes, own, keep=first + len(chosen) <= room)
                 own.working_seconds = perf_counter() - started
                 return own
 

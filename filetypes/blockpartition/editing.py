@@ -31,7 +31,7 @@ class BlockEditor:
 
     def write(self, cover: Cover, values: Array) -> None:
         """Change the elements of a box, given as a contiguous array."""
-        copier, is_whole = cover.copier(values), cover.counts() == self._store.elements
+        is_whole = cover.counts() == self._store.elements
         if not len(self._held):
             self._held = np.empty((self.capacity, self._store.elements), self._store.dtype)
         for first in range(0, len(cover.pages), self.capacity):
@@ -47,7 +47,9 @@ class BlockEditor:
                 )
             for page in cover.pages[np.concatenate([partial, new[is_whole[new]]])].tolist():
                 self._rows[page] = len(self._rows)
-            copier.into(self._held, chosen, np.array([self._rows[page] for page in pages]))
+            cover.copy_from(
+                values, chosen, self._held, np.array([self._rows[page] for page in pages])
+            )
 
     def flush(self) -> None:
         """Store the changed blocks in free space."""

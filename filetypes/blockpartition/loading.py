@@ -95,13 +95,13 @@ class Loader:
     def _encode_tile(
         self, cover: Cover, values: Array, fill: Array
     ) -> Iterator[tuple[Array, Array, Array, Array]]:
-        copier, elements = cover.copier(values), math.prod(self._block_shape)
+        elements = math.prod(self._block_shape)
         is_cut = cover.counts() < elements
 
         def encode_some(chosen: Array) -> tuple[Array, Array, Array, Array]:
             blocks = np.empty((len(chosen), elements), fill.dtype)
             blocks[is_cut[chosen]] = fill
-            copier.into(blocks, chosen, np.arange(len(chosen)))
+            cover.copy_from(values, chosen, blocks, np.arange(len(chosen)))
             data, summaries = encode(blocks, self._codec)
             for at in is_cut[chosen].nonzero()[0].tolist():  # Padding is no value of the array.
                 sides = np.diff(cover.spans(chosen[at : at + 1]))[0, :, 0].tolist()

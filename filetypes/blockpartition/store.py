@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from time import perf_counter
+from functools import partial
 
 import numpy as np
 
+from elfs import kernels
+from elfs.arrays.boxes.cover import Boxes
 from elfs.storage.cache import PageCache
 from elfs.storage.codecs import Codec
 from elfs.storage.container import Container
 from elfs.storage.pages import PageSet, Tally
-from elfs.support.ndarrays import Array, DType, as_bytes, scratch, starts_of
-
-_BYTE = np.dtype(np.uint8)
+from elfs.storage.supply import Lengths, Supply
+from elfs.support.ndarrays import Array, DType, as_bytes, scratch
 
 
 def summary_type(dtype: DType) -> DType:
@@ -67,6 +68,9 @@ class BlockStore:
         pointers, summaries = table_names(name)
         self.pages = PageSet(container, pointers, cache)
         self.summaries = container.table(summaries, summary_type(self.dtype))
+        impossible = partial(container.damaged, f"a block of {name!r} has the wrong length")
+        lengths = Lengths(self.summaries, "length", impossible, codec, self.dtype)
+        self._supply = Supply(self.pages, lengths)
 
     def lengths(self, pages: Array) -> Array:
         """The stored bytes of each block."""
@@ -76,32 +80,29 @@ class BlockStore:
         """The blocks, in this thread's scratch memory unless `out` is given."""
         if out is None:
             out = scratch(f"blocks of {self.name}", len(pages) * self.elements, self.dtype)
-        blocks, lengths = out.reshape(len(pages), self.elements), self.lengths(pages)
-        places = np.arange(0, blocks.nbytes, self.block_bytes)
-        is_raw = lengths == self.block_bytes
-        if is_raw.all():
-            tally.pages += len(pages)
-            self.pages.read(pages, lengths, places, as_bytes(blocks), tally, keep=keep)
-            return blocks
-        if (lengths > self.block_bytes).any() or (self.codec is None and lengths[~is_raw].any()):
-            raise self._container.damaged(f"a block of {self.name!r} has the wrong length")
-        written = lengths.nonzero()[0]
-        blocks[lengths == 0] = self.fill
-        tally.pages += len(written)
-        lengths, starts = lengths[written], starts_of(lengths[written])
-        stored = scratch("stored blocks", int(lengths.sum()), _BYTE)
-        self.pages.read(pages[written], lengths, starts, stored, tally, keep=keep)
-        started = perf_counter()
-        with self._container.decoding(f"a block of {self.name!r}"):
-            for at, start, length in zip(
-                written.tolist(), starts.tolist(), lengths.tolist(), strict=True
-            ):
-                if self.codec is None or length == self.block_bytes:
-                    as_bytes(blocks[at])[:] = stored[start : start + length]
-                else:
-                    self.codec.decode(stored[start : start + length].data, blocks[at])
-        tally.decompression_seconds += perf_counter() - started
-        return blocks
+        self.put(pages, np.arange(len(pages)), out, None, tally, keep=keep)
+        return out.reshape(len(pages), self.elements)
+
+    def put(
+        self,
+        pages: Array,
+        chosen: Array | None,
+        out: Array,
+        boxes: Boxes | None,
+        tally: Tally,
+        *,
+        keep: bool,
+    ) -> None:
+        """Put some of the blocks, or the parts that boxes take, in their places in `out`."""
+        stream = self._supply.stream(pages if chosen is None else pages.take(chosen), tally, keep)
+        try:
+            _, cost = kernels.passes().pass_blocks(
+                stream, pages, chosen, self.block_bytes, self.fill, out, boxes
+            )
+        except Exception:
+            with self._container.decoding(f"a block of {self.name!r}"):
+                raise
+        tally.pay(cost, with_pages=True)
 
     def written(self) -> Array:
         """The pages of the blocks that have been written."""

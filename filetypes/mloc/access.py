@@ -93,8 +93,8 @@ class MLOCAccess(ArrayAccess, Detail, Joins):
         marks = np.zeros(tuple(map(len, box)), bool)
         search, guard = self._search_in(name, box, allowed, reuse)
         with search.store.reading(guard):
-            for points in search.all_points(tally):
-                marks.reshape(-1)[points.places] = True
+            for places in search.all_places(tally):
+                marks.reshape(-1)[places] = True
         return marks
 
     def write_extent(self, name: str, extent: Extent, values: Array) -> None:

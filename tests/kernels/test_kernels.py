@@ -180,7 +180,7 @@ def test_bad_lengths_and_indices_are_refused(kernel, arguments):
 
 
 @pytest.mark.parametrize(("width", "run"), [(8, 8), (39, 13), (130, 130)])
-def test_signs_are_parted_and_joined_alike(width, run):
+def test_signs_are_parted_alike(width, run):
     random = np.random.default_rng(width)
     values = random.integers(0, 2, (6, width), np.uint32) << 31 | np.uint32(5)
     values[2, 3], values[4], values[5] = 9, 7, 2**31
@@ -190,26 +190,5 @@ def test_signs_are_parted_and_joined_alike(width, run):
         signs, is_even = np.empty(6 * -(-width // 8), np.uint8), np.empty(6, bool)
         backend.part_signs(data, width, run, signs, is_even)
         found.append((data.tobytes(), signs.tobytes(), is_even.tolist()))
-        target = np.zeros(len(data) + 1, np.uint8)[1:]
-        backend.join_signs(data, signs, np.array([0, 6, len(data), len(signs)]), width, run, target)
-        assert target.tobytes() == values.tobytes()
     assert found[0] == found[1]
     assert found[0][2] == [True, True, False, True, True, True]
-
-
-@pytest.mark.parametrize(
-    "page",
-    [
-        (1, 2, 4, 0),
-        (-1, 1, 4, 0),
-        (0, 0, 4, 0),
-        (0, 2, 12, 0),
-        (0, 2, 64, 0),
-        (0, 2, 4, 1),
-        (0, 2, 4, 2),
-    ],
-)
-def test_joining_signs_checks_every_length(page):
-    magnitudes, signs, target = (np.zeros(size, np.uint8) for size in (16, 1, 64))
-    with pytest.raises(ValueError, match="page"):
-        native.join_signs(magnitudes, signs, np.array(page), 8, 8, target)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import elfs
-from elfs import QueryWindow, kernels
+from elfs import QueryWindow
 from tests.support import WatchedDevice, assert_same, points, prefetch_threads, streamed, wait_for
 
 
@@ -91,14 +91,13 @@ def test_neighbouring_pages_are_read_together(path):
         assert window.stats.reads == 1
 
 
-def test_inner_pages_are_neither_filtered_nor_read_to_count(file, monkeypatch):
-    filtered, narrow = [], kernels.narrow
-    monkeypatch.setattr(kernels, "narrow", lambda *a: filtered.append(a[4].sum()) or narrow(*a))
+def test_inner_pages_are_neither_filtered_nor_read_to_count(file):
     window = QueryWindow(file).set("x", 0.1, 0.9)
-    count = len(window.read())
-    assert 0 < sum(filtered) < count / 10
+    count, predicted = len(window.read()), window.explain()
+    assert 0 < predicted.filtered_pages < predicted.pages / 10
     assert window.count_points() == count
-    assert window.stats.bytes_read == sum(filtered) / 2 * file.dtype.itemsize
+    assert window.stats.pages == predicted.filtered_pages
+    assert 0 < window.stats.bytes_read < count / 10 * file.dtype.itemsize
     assert (window.clear().count_points(), window.stats.bytes_read) == (200_000, 0)
 
 

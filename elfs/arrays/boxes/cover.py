@@ -9,6 +9,9 @@ from elfs import kernels
 from elfs.arrays.boxes.indexing import Box
 from elfs.support.ndarrays import Array, as_bytes
 
+Boxes = tuple[Array, Array, Array, int]
+"""As the kernel `pass_blocks` takes them."""
+
 
 class Cover:
     """For each block, in C order, its page and a span of `indices` along each dimension.
@@ -41,49 +44,24 @@ class Cover:
         first = next((at for at, side in enumerate(self._block_shape) if side > 1), dense.ndim)
         return self._block_shape[first + 1 :] == self.shape[first + 1 :]
 
-    def copier(self, dense: Array) -> "Copier":
-        """Copies to or from an array of the box's shape, in C or Fortran order."""
-        boxes, size = self._boxes, dense.itemsize
-        offsets = self._offsets * size
+    def boxes_for(self, dense: Array) -> tuple[Array, Boxes]:
+        """How to copy from the blocks to an array of the box's shape, in C or Fortran order.
+
+        The array is given back in C order.
+        """
+        boxes, offsets = self._boxes, self._offsets * dense.itemsize
         if not dense.flags.c_contiguous:  # The innermost loop follows the dense array.
             pairs = zip(self.shape, dense.strides, strict=True)
             offsets[1] = np.concatenate([np.arange(length) * stride for length, stride in pairs])
             ends = np.arange(2, boxes.shape[1]).reshape(-1, 2)
-            boxes, dense = boxes[:, [0, 1, *ends[::-1].flat]], dense.T
-        block_bytes = self._block_elements * size
-        return Copier(
-            boxes, offsets[0], offsets[1], as_bytes(dense), size=size, block_bytes=block_bytes
-        )
+            boxes, dense = boxes.take([0, 1, *ends[::-1].flat], 1), dense.T
+        return dense, (boxes, offsets[0], offsets[1], len(self.shape))
 
-
-class Copier:
-    """Moves elements between a dense array and a buffer of whole blocks."""
-
-    def __init__(
-        self,
-        boxes: Array,
-        in_block: Array,
-        in_dense: Array,
-        dense: Array,
-        *,
-        size: int,
-        block_bytes: int,
-    ) -> None:
-        self._boxes, self._in_block, self._in_dense = boxes, in_block, in_dense
-        self._dense, self._size, self._block_bytes = dense, size, block_bytes
-
-    def out_of(self, blocks: Array, chosen: Array) -> None:
-        """Fill the dense array from the chosen blocks, which lie in turn in `blocks`."""
-        boxes = self._boxes.take(chosen, 0)
-        boxes[:, 0] = np.arange(0, len(chosen) * self._block_bytes, self._block_bytes)
+    def copy_from(self, dense: Array, chosen: Array, blocks: Array, rows: Array) -> None:
+        """Copy from such an array to the chosen blocks, which are these rows of `blocks`."""
+        dense, (boxes, in_block, in_dense, _) = self.boxes_for(dense)
+        boxes = boxes.take(chosen, 0)
+        boxes[:, 0], boxes[:, 1] = 0, rows * self._block_elements * dense.itemsize
         kernels.copy_boxes(
-            as_bytes(blocks), self._dense, boxes, self._in_block, self._in_dense, self._size
-        )
-
-    def into(self, blocks: Array, chosen: Array, rows: Array) -> None:
-        """Copy from the dense array to the chosen blocks, which are these rows of `blocks`."""
-        boxes = self._boxes.take(chosen, 0)
-        boxes[:, 0], boxes[:, 1] = 0, rows * self._block_bytes
-        kernels.copy_boxes(
-            self._dense, as_bytes(blocks), boxes, self._in_dense, self._in_block, self._size
+            as_bytes(dense), as_bytes(blocks), boxes, in_dense, in_block, dense.itemsize
         )

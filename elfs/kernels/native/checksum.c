@@ -28,10 +28,7 @@ INLINE uint64_t word(const char *bytes, int index) {
     return value;
 }
 
-typedef void Absorb(uint64_t *lanes, const char *data, const char *secret, int64_t stripes);
-
-static void absorb_portably(uint64_t *lanes, const char *data, const char *secret,
-                            int64_t stripes) {
+INLINE void absorb_portably(uint64_t *lanes, const char *data, const char *secret, int64_t stripes) {
     for (; stripes > 0; stripes--, data += STRIPE, secret += 8)
         for (int lane = 0; lane < 8; lane++) {
             uint64_t keyed = word(data, lane) ^ word(secret, lane);
@@ -39,44 +36,69 @@ static void absorb_portably(uint64_t *lanes, const char *data, const char *secre
         }
 }
 
+static void mix_portably(uint64_t *lanes, const char *data, int64_t length) {
+    int64_t done = 0;
+    for (; length - done > BLOCK; done += BLOCK) {
+        absorb_portably(lanes, data + done, SECRET, STRIPES_PER_BLOCK);
+        for (int lane = 0; lane < 8; lane++)
+            lanes[lane] = (lanes[lane] ^ lanes[lane] >> 47 ^ word(SECRET + 128, lane)) * PRIME32_1;
+    }
+    absorb_portably(lanes, data + done, SECRET, (length - done - 1) / STRIPE);
+    absorb_portably(lanes, data + length - STRIPE, SECRET + 121, 1);
+}
+
 #ifdef __x86_64__
-__attribute__((target("avx2"))) static void absorb_avx2(uint64_t *lanes, const char *data,
-                                                        const char *secret, int64_t stripes) {
-    __m256i sums[2];
-    memcpy(sums, lanes, sizeof sums);
+#define AVX2 __attribute__((target("avx2")))
+
+AVX2 INLINE __m256i load(const char *bytes) { return _mm256_loadu_si256((const void *)bytes); }
+
+/* The plain words are summed apart, and so need to change lanes only once. */
+AVX2 INLINE void absorb_avx2(__m256i *sums, const char *data, const char *secret, int64_t stripes) {
+    __m256i plains[2] = {{0}, {0}};
     for (; stripes > 0; stripes--, data += STRIPE, secret += 8)
         for (int half = 0; half < 2; half++) {
-            __m256i plain = _mm256_loadu_si256((const void *)(data + 32 * half));
-            __m256i keyed = plain ^ _mm256_loadu_si256((const void *)(secret + 32 * half));
+            __m256i plain = load(data + 32 * half), keyed = plain ^ load(secret + 32 * half);
             __m256i product = _mm256_mul_epu32(keyed, _mm256_srli_epi64(keyed, 32));
-            __m256i swapped = _mm256_shuffle_epi32(plain, _MM_SHUFFLE(1, 0, 3, 2));
-            sums[half] = _mm256_add_epi64(sums[half], _mm256_add_epi64(product, swapped));
+            sums[half] = _mm256_add_epi64(sums[half], product);
+            plains[half] = _mm256_add_epi64(plains[half], plain);
         }
+    for (int half = 0; half < 2; half++)
+        sums[half] = _mm256_add_epi64(sums[half], _mm256_shuffle_epi32(plains[half], _MM_SHUFFLE(1, 0, 3, 2)));
+}
+
+AVX2 static void mix_avx2(uint64_t *lanes, const char *data, int64_t length) {
+    const __m256i prime = _mm256_set1_epi64x(PRIME32_1);
+    __m256i sums[2] = {load((char *)lanes), load((char *)lanes + 32)};
+    int64_t done = 0;
+    for (; length - done > BLOCK; done += BLOCK) {
+        absorb_avx2(sums, data + done, SECRET, STRIPES_PER_BLOCK);
+        for (int half = 0; half < 2; half++) {
+            __m256i keyed = sums[half] ^ _mm256_srli_epi64(sums[half], 47) ^ load(SECRET + 128 + 32 * half);
+            __m256i high = _mm256_mul_epu32(_mm256_srli_epi64(keyed, 32), prime);
+            sums[half] = _mm256_add_epi64(_mm256_mul_epu32(keyed, prime), _mm256_slli_epi64(high, 32));
+        }
+    }
+    absorb_avx2(sums, data + done, SECRET, (length - done - 1) / STRIPE);
+    absorb_avx2(sums, data + length - STRIPE, SECRET + 121, 1);
     memcpy(lanes, sums, sizeof sums);
 }
 #endif
 
-static Absorb *fastest_absorb(void) {
+static void mix(uint64_t *lanes, const char *data, int64_t length) {
 #ifdef __x86_64__
-    if (__builtin_cpu_supports("avx2"))
-        return absorb_avx2;
+    if (__builtin_cpu_supports("avx2")) {
+        mix_avx2(lanes, data, length);
+        return;
+    }
 #endif
-    return absorb_portably;
+    mix_portably(lanes, data, length);
 }
 
-static uint64_t hash(const char *data, int64_t length, Absorb *absorb) {
+static uint64_t hash(const char *data, int64_t length) {
     uint64_t lanes[8] = {0xC2B2AE3Du,         PRIME64_1,           0xC2B2AE3D27D4EB4Fu,
                          0x165667B19E3779F9u, 0x85EBCA77C2B2AE63u, 0x85EBCA77u,
                          0x27D4EB2F165667C5u, PRIME32_1};
-    int64_t done = 0;
-    for (; length - done > BLOCK; done += BLOCK) {
-        absorb(lanes, data + done, SECRET, STRIPES_PER_BLOCK);
-        for (int lane = 0; lane < 8; lane++)
-            lanes[lane] = (lanes[lane] ^ lanes[lane] >> 47 ^ word(SECRET + 128, lane)) * PRIME32_1;
-    }
-    absorb(lanes, data + done, SECRET, (length - done - 1) / STRIPE);
-    absorb(lanes, data + length - STRIPE, SECRET + 121, 1);
-
+    mix(lanes, data, length);
     uint64_t result = (uint64_t)length * PRIME64_1;
     for (int lane = 0; lane < 8; lane += 2) {
         __uint128_t product = (__uint128_t)(lanes[lane] ^ word(SECRET + 11, lane)) *
@@ -87,21 +109,22 @@ static uint64_t hash(const char *data, int64_t length, Absorb *absorb) {
     return result ^ result >> 32;
 }
 
+int64_t checksum(const char *data, int64_t length) {
+    if (length >= SHORTEST)
+        return (int64_t)hash(data, length);
+    char padded[SHORTEST] = {0};
+    memcpy(padded, data, length);
+    return (int64_t)hash(padded, SHORTEST);
+}
+
 static const char *hash_all(Vector data, Vector starts, Vector lengths, Vector out) {
     if (starts.count != out.count || lengths.count != out.count)
         return "the arrays differ in length";
-    Absorb *absorb = fastest_absorb();
     for (int64_t index = 0; index < out.count; index++) {
         int64_t start = int_at(starts, index), length = int_at(lengths, index);
         if (!within(start, length, data.count))
             return "a range lies outside the buffer";
-        if (length >= SHORTEST) {
-            set_int(out, index, (int64_t)hash(data.data + start, length, absorb));
-        } else {
-            char padded[SHORTEST] = {0};
-            memcpy(padded, data.data + start, length);
-            set_int(out, index, (int64_t)hash(padded, SHORTEST, absorb));
-        }
+        set_int(out, index, checksum(data.data + start, length));
     }
     return NULL;
 }

@@ -1,8 +1,6 @@
 /* Compares a key column with sorted bounds: to filter rows, and to find their slices. */
 #include "kernels.h"
 
-typedef void Narrow(char *mask, const char *key, int64_t stride, int64_t count, const char *bounds,
-                    int64_t intervals);
 typedef void Locate(int64_t *cells, Vector key, const char *splits, int64_t count);
 
 /* `bounds` holds each interval's low and high in turn, ascending. NaN fails every comparison. */
@@ -68,6 +66,8 @@ static Kernels kernels_for(int kind, int64_t size) {
     CASE('f', float) CASE('f', double)
     return (Kernels){NULL, NULL};
 }
+
+Narrow *narrow_for(int kind, int64_t size) { return kernels_for(kind, size).narrow; }
 
 static const char *narrow_spans(Narrow *narrow_rows, Vector mask, Vector key, Vector bounds,
                                 Vector starts, Vector lengths) {

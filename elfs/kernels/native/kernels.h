@@ -8,6 +8,9 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+#ifdef __SSE2__
+#include <emmintrin.h>
+#endif
 
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
 #error "the kernels assume a little-endian machine"
@@ -39,13 +42,15 @@ typedef struct {
 } Table;
 
 /* The buffers that one call has borrowed, released together by `finish`. */
+enum { MOST_BORROWED = 9 };
 typedef struct {
-    Py_buffer views[9];
+    Py_buffer views[MOST_BORROWED];
     int count;
 } Borrowed;
 
 enum { MOST_DIMENSIONS = 32 };
-enum { READ = 0, WRITE = 1, PACKED = 2, ANY_SIZE = 0 };
+/* A FLAT buffer is contiguous and aligned, and may have any shape and type. */
+enum { READ = 0, WRITE = 1, PACKED = 2, FLAT = 4, ANY_SIZE = 0 };
 
 /* Returns 0 with an exception set unless `object` is a vector of `size`-byte items. */
 int borrow(Borrowed *held, PyObject *object, Vector *vector, int64_t size, int needs);
@@ -93,16 +98,67 @@ INLINE int within(int64_t start, int64_t length, int64_t size) {
 
 /* 64 bytes that are 0 or 1, as the bits of a word. */
 INLINE uint64_t marks_of(const uint8_t *bytes) {
-    uint64_t marks = 0, word;
-    for (int at = 0; at < 64; at += 8) {
+    uint64_t marks = 0;
+#ifdef __SSE2__
+    for (int at = 0; at < 64; at += 16)
+        marks |= (uint64_t)_mm_movemask_epi8(_mm_slli_epi64(_mm_loadu_si128((const void *)(bytes + at)), 7)) << at;
+#else
+    for (uint64_t at = 0, word; at < 64; at += 8) {
         memcpy(&word, bytes + at, 8);
         marks |= word * 0x0102040810204080 >> 56 << at;
     }
+#endif
     return marks;
 }
 
 INLINE int is_width(int64_t size) { return size == 1 || size == 2 || size == 4 || size == 8; }
 
+/* Copies `size` bytes at a time, of which the last may overlap. A size of 0 leaves it to memcpy. */
+INLINE void copy_in_steps(char *target, const char *source, int64_t length, const int size) {
+    if (!size) {
+        memcpy(target, source, length);
+        return;
+    }
+    for (int64_t done = 0; size == 64 && done + 2 * size < length; done += size)
+        memcpy(target + done + size, source + done + size, size);
+    memcpy(target, source, size);
+    memcpy(target + length - size, source + length - size, size);
+}
+
+/* Does `call` with the constant size for `copy_in_steps`, as calling memcpy costs more. */
+#define BY_LENGTH(length, call)                                                                    \
+    if (length > 1024 || length < 1) call(0);                                                      \
+    else if (length > 64) call(64);                                                                \
+    else if (length > 32) call(32);                                                                \
+    else if (length > 16) call(16);                                                                \
+    else if (length > 8) call(8);                                                                  \
+    else if (length > 4) call(4);                                                                  \
+    else if (length > 1) call(2);                                                                  \
+    else call(1);
+
+extern const char NO_MEMORY[];
+
+/* The format's checksum of some bytes. */
+int64_t checksum(const char *data, int64_t length);
+
+enum { END_OF_FILE = -1, OUTSIDE = -2 };
+
+/* Returns 0, END_OF_FILE or an errno. */
+int read_fully(int descriptor, char *target, int64_t length, int64_t offset);
+
+/* Clears the mask where a key is in none of some intervals. There is none for some types. */
+typedef void Narrow(char *mask, const char *key, int64_t stride, int64_t count, const char *bounds,
+                    int64_t intervals);
+Narrow *narrow_for(int kind, int64_t size);
+
+/* Fills `count` records of `width` floats from a page's two streams, or returns 0. */
+int join_page(const char *magnitudes, int64_t size, const char *signs, int64_t sign_size,
+              int64_t count, int64_t width, int64_t run, char *target);
+
+/* Puts elements together from planes: one with all their first bytes, and so on. */
+void interleave(const char *planes, int64_t count, int width, char *elements);
+
+PyObject *all_marked(PyObject *module, PyObject *args);
 PyObject *add_moments(PyObject *module, PyObject *args);
 PyObject *add_points(PyObject *module, PyObject *args);
 PyObject *add_rows(PyObject *module, PyObject *args);
@@ -116,17 +172,16 @@ PyObject *copy_ranges(PyObject *module, PyObject *args);
 PyObject *copy_rows(PyObject *module, PyObject *args);
 PyObject *cover_box(PyObject *module, PyObject *args);
 PyObject *encode_gaps(PyObject *module, PyObject *args);
-PyObject *fill_ranges(PyObject *module, PyObject *args);
-PyObject *join_planes(PyObject *module, PyObject *args);
-PyObject *join_signs(PyObject *module, PyObject *args);
+PyObject *link_zstd(PyObject *module, PyObject *args);
 PyObject *locate(PyObject *module, PyObject *args);
 PyObject *merge_ranges(PyObject *module, PyObject *args);
 PyObject *narrow(PyObject *module, PyObject *args);
 PyObject *order_labels(PyObject *module, PyObject *args);
 PyObject *part_signs(PyObject *module, PyObject *args);
-PyObject *place_points(PyObject *module, PyObject *args);
+PyObject *pass_blocks(PyObject *module, PyObject *args);
+PyObject *pass_packets(PyObject *module, PyObject *args);
+PyObject *pass_records(PyObject *module, PyObject *args);
 PyObject *read_ranges(PyObject *module, PyObject *args);
-PyObject *sift_planes(PyObject *module, PyObject *args);
 PyObject *sort_rows(PyObject *module, PyObject *args);
 PyObject *split_planes(PyObject *module, PyObject *args);
 PyObject *take_means(PyObject *module, PyObject *args);

@@ -1,17 +1,23 @@
 /* The extension module: its method table, and checked access to buffers. */
 #include "kernels.h"
 
+const char NO_MEMORY[] = "there is no memory";
+
 int borrow(Borrowed *held, PyObject *object, Vector *vector, int64_t size, int needs) {
     Py_buffer *view = &held->views[held->count];
-    if (PyObject_GetBuffer(object, view, needs & WRITE ? PyBUF_STRIDED : PyBUF_STRIDED_RO) < 0)
+    const int flags = (needs & FLAT ? PyBUF_SIMPLE : PyBUF_STRIDES) | (needs & WRITE ? PyBUF_WRITABLE : 0);
+    if (PyObject_GetBuffer(object, view, flags) < 0)
         return 0;
     held->count++;
-    if (view->ndim != 1 || (size != ANY_SIZE && view->itemsize != size)) {
+    if (needs & FLAT) {
+        *vector = (Vector){view->buf, view->len / size, size, size};
+    } else if (view->ndim == 1 && (size == ANY_SIZE || view->itemsize == size)) {
+        *vector = (Vector){view->buf, view->shape[0], view->strides[0], view->itemsize};
+    } else {
         PyErr_SetString(PyExc_ValueError, "an array has the wrong shape or item size");
         return 0;
     }
-    *vector = (Vector){view->buf, view->shape[0], view->strides[0], view->itemsize};
-    if (needs & PACKED && vector->count > 0 &&
+    if (needs & (PACKED | FLAT) && vector->count > 0 &&
         ((vector->count > 1 && vector->stride != vector->size) || (uintptr_t)vector->data % size)) {
         PyErr_SetString(PyExc_ValueError, "an array must be contiguous and aligned");
         return 0;
@@ -49,6 +55,7 @@ static PyMethodDef methods[] = {
     {"add_points", add_points, METH_VARARGS, NULL},
     {"add_rows", add_rows, METH_VARARGS, NULL},
     {"add_samples", add_samples, METH_VARARGS, NULL},
+    {"all_marked", all_marked, METH_VARARGS, NULL},
     {"bin_numbers", bin_numbers, METH_VARARGS, NULL},
     {"bound_points", bound_points, METH_VARARGS, NULL},
     {"checksum_ranges", checksum_ranges, METH_VARARGS, NULL},
@@ -58,24 +65,23 @@ static PyMethodDef methods[] = {
     {"copy_rows", copy_rows, METH_VARARGS, NULL},
     {"cover_box", cover_box, METH_VARARGS, NULL},
     {"encode_gaps", encode_gaps, METH_VARARGS, NULL},
-    {"fill_ranges", fill_ranges, METH_VARARGS, NULL},
-    {"join_planes", join_planes, METH_VARARGS, NULL},
-    {"join_signs", join_signs, METH_VARARGS, NULL},
+    {"link_zstd", link_zstd, METH_VARARGS, NULL},
     {"locate", locate, METH_VARARGS, NULL},
     {"merge_ranges", merge_ranges, METH_VARARGS, NULL},
     {"narrow", narrow, METH_VARARGS, NULL},
     {"order_labels", order_labels, METH_VARARGS, NULL},
     {"part_signs", part_signs, METH_VARARGS, NULL},
-    {"place_points", place_points, METH_VARARGS, NULL},
+    {"pass_blocks", pass_blocks, METH_VARARGS, NULL},
+    {"pass_packets", pass_packets, METH_VARARGS, NULL},
+    {"pass_records", pass_records, METH_VARARGS, NULL},
     {"read_ranges", read_ranges, METH_VARARGS, NULL},
-    {"sift_planes", sift_planes, METH_VARARGS, NULL},
     {"sort_rows", sort_rows, METH_VARARGS, NULL},
     {"split_planes", split_planes, METH_VARARGS, NULL},
     {"take_means", take_means, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 
-/* The kernels keep no state and touch only their own arguments, so they need no GIL. */
+/* The kernels touch only their own arguments, so they need no GIL. */
 static PyModuleDef_Slot slots[] = {
 #ifdef Py_GIL_DISABLED
     {Py_mod_gil, Py_MOD_GIL_NOT_USED},

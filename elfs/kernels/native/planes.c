@@ -1,14 +1,7 @@
-/* Byte planes: unsigned keys taken apart, put together, and judged by their leading bytes. */
-#include "kernels.h"
+/* Byte planes: unsigned keys taken apart, and put together as values. */
+#include "points.h"
 
 enum { RUN = 256 };
-
-INLINE uint64_t leading(const uint8_t *column, int64_t columns, const int depth) {
-    uint64_t key = 0;
-    for (int level = 0; level < depth; level++)
-        key |= (uint64_t)column[level * columns] << 8 * (depth - 1 - level);
-    return key;
-}
 
 INLINE int split(const uint8_t *restrict keys, int64_t count, uint8_t *restrict planes,
                   const int width) {
@@ -44,10 +37,33 @@ PyObject *split_planes(PyObject *module, PyObject *args) {
     return finish(&held, NULL, 0);
 }
 
-/* The values of up to RUN columns in a row, in loops that are vectorised. */
-#define DEFINE_JOIN(type)                                                                          \
-    HOT void join_##type(const uint8_t *column, int64_t columns, int depth, int length,            \
-                         type clear, type set, type *restrict values) {                            \
+INLINE int weave(const uint8_t *restrict planes, int64_t count, uint8_t *restrict elements,
+                  const int width) {
+    for (int64_t at = 0; at < count; at++)
+        for (int byte = 0; byte < width; byte++)
+            elements[at * width + byte] = planes[byte * count + at];
+    return 1;
+}
+
+HOT int weave_any(const uint8_t *planes, int64_t count, uint8_t *elements, int width) {
+#define WEAVE(width) weave(planes, count, elements, width)
+    return width == 2 ? WEAVE(2) : width == 4 ? WEAVE(4) : width == 8 ? WEAVE(8) : WEAVE(width);
+}
+
+void interleave(const char *planes, int64_t count, int width, char *elements) {
+    weave_any((const uint8_t *)planes, count, (uint8_t *)elements, width);
+}
+
+#define TOP_OF(value) ((value) >> (8 * sizeof(value) - 1))
+
+#define DEFINE_KEYS(type)                                                                          \
+    HOT void to_keys_##type(type *values, int64_t count, type clear, type set) {                   \
+        for (int64_t at = 0; at < count; at++)                                                     \
+            values[at] ^= set ^ ((clear ^ set) & -TOP_OF(values[at]));                             \
+    }                                                                                              \
+    /* The values of up to RUN columns in a row, in loops that are vectorised. */                  \
+    WIDE void join_##type(const uint8_t *column, int64_t columns, int depth, int length,           \
+                          type clear, type set, type *restrict values) {                           \
         static const uint8_t zeros[RUN];                                                           \
         const uint8_t *planes[sizeof(type)];                                                       \
         for (int level = 0; level < (int)sizeof(type); level++)                                    \
@@ -56,23 +72,30 @@ PyObject *split_planes(PyObject *module, PyObject *args) {
             for (int byte = 0; byte < (int)sizeof(type); byte++)                                   \
                 ((uint8_t *)values)[at * sizeof(type) + byte] = planes[byte][at];                  \
         for (int at = 0; at < length; at++)                                                        \
-            values[at] ^= clear ^ ((clear ^ set) & -(values[at] >> (8 * sizeof(type) - 1)));       \
+            values[at] ^= clear ^ ((clear ^ set) & -TOP_OF(values[at]));                           \
     }                                                                                              \
-    HOT int put_##type(Vector planes, Vector picks, type clear, type set, Vector out,              \
-                       const int64_t *places, int depth) {                                         \
-        const int32_t *pick = (const int32_t *)picks.data;                                         \
-        const int64_t columns = planes.count / depth;                                              \
+    /* The unread bits become a midpoint, but zeros, infinities and NaN stay what they are. */     \
+    HOT void shorten_##type(type *values, int length, int depth, type exponent, int is_whole) {    \
+        const type unread = ((uint64_t)1 << 8 * (sizeof(type) - depth)) - 1;                       \
+        for (int at = 0; at < length; at++) {                                                      \
+            const type cut = values[at] & ~unread, own = cut & exponent;                           \
+            values[at] = own && own != exponent ? cut | unread >> 1 : is_whole ? values[at] : cut; \
+        }                                                                                          \
+    }                                                                                              \
+    HOT int put_##type(const Keys *keys, const uint8_t *planes, int64_t columns, int depth,        \
+                       int has_oddity, Points points, Vector out) {                                \
+        const int32_t *pick = points.picks;                                                        \
         type values[RUN];                                                                          \
-        for (int64_t at = 0; at < picks.count;) {                                                  \
+        for (int64_t at = 0; at < points.count;) {                                                 \
             const int64_t first = pick[at];                                                        \
-            if (!within(first, 1, columns))                                                        \
-                return 0;                                                                          \
-            const int is_dense = at + 8 < picks.count && pick[at + 8] - first < RUN;               \
+            const int is_dense = at + 8 < points.count && pick[at + 8] - first < RUN;              \
             const uint64_t length = !is_dense ? 1 : columns - first < RUN ? columns - first : RUN; \
-            join_##type((uint8_t *)planes.data + first, columns, depth, length, clear, set,        \
-                        values);                                                                   \
-            for (uint64_t own; at < picks.count && (own = pick[at] - first) < length; at++) {      \
-                const uint64_t place = places ? places[at] : at;                                   \
+            join_##type(planes + first, columns, has_oddity ? keys->width : depth, length,         \
+                        keys->clear, keys->set, values);                                           \
+            if (depth < keys->width)                                                               \
+                shorten_##type(values, length, depth, keys->exponent, has_oddity);                 \
+            for (uint64_t own; at < points.count && (own = pick[at] - first) < length; at++) {     \
+                const uint64_t place = points.places ? points.places[at] : points.first + at;      \
                 if (place >= (uint64_t)out.count)                                                  \
                     return 0;                                                                      \
                 memcpy(out.data + (int64_t)place * out.stride, values + own, sizeof(type));        \
@@ -81,140 +104,22 @@ PyObject *split_planes(PyObject *module, PyObject *args) {
         return 1;                                                                                  \
     }
 
-DEFINE_JOIN(uint8_t)
-DEFINE_JOIN(uint16_t)
-DEFINE_JOIN(uint32_t)
-DEFINE_JOIN(uint64_t)
+DEFINE_KEYS(uint8_t)
+DEFINE_KEYS(uint16_t)
+DEFINE_KEYS(uint32_t)
+DEFINE_KEYS(uint64_t)
 
-PyObject *join_planes(PyObject *module, PyObject *args) {
-    PyObject *given[4];
-    Borrowed held = {.count = 0};
-    Vector planes, picks, out, places = {NULL, 0, 0, 0};
-    unsigned long long clear, set;
-    int depth, is_done = 0;
-    if (PyArg_ParseTuple(args, "OiOKKOO", given, &depth, given + 1, &clear, &set, given + 2,
-                         given + 3) &&
-        borrow(&held, given[0], &planes, 1, PACKED) && borrow(&held, given[1], &picks, 4, PACKED) &&
-        borrow(&held, given[2], &out, ANY_SIZE, WRITE) &&
-        (given[3] == Py_None ||
-         (borrow(&held, given[3], &places, 8, PACKED) && places.count == picks.count)) &&
-        is_width(out.size) && depth >= 1 && depth <= out.size) {
-        Py_BEGIN_ALLOW_THREADS
-#define PUT(type) put_##type(planes, picks, clear, set, out, (const int64_t *)places.data, depth)
-        is_done = out.size == 8   ? PUT(uint64_t)
-                  : out.size == 4 ? PUT(uint32_t)
-                  : out.size == 2 ? PUT(uint16_t)
-                                  : PUT(uint8_t);
-        Py_END_ALLOW_THREADS
-    }
-    return finish(&held, is_done ? NULL : "a pick, a place or a size is out of range", 0);
+#define BY_WIDTH(width, call)                                                                      \
+    (width == 8 ? call(uint64_t) : width == 4 ? call(uint32_t) : width == 2 ? call(uint16_t) : call(uint8_t))
+
+void split_values(const Keys *keys, char *values, int64_t count, uint8_t *planes) {
+#define TO_KEYS(type) to_keys_##type((type *)values, count, keys->clear, keys->set)
+    BY_WIDTH(keys->width, TO_KEYS);
+    split_all((Vector){values, count, keys->width, keys->width}, (Vector){(char *)planes});
 }
 
-typedef struct {
-    int64_t *places;
-    int32_t *picks;
-    int64_t count;
-} Points;
-
-typedef struct {
-    uint8_t passes[64], meets[64];
-} Verdicts;
-
-/* The usual first look: at 64 columns in a row and one interval, in loops that are vectorised. */
-HOT void judge_run(const uint8_t *column, int64_t columns, int shift, const uint64_t *pair,
-                   Verdicts *restrict verdicts, int depth) {
-    const uint64_t unknown = ((uint64_t)1 << shift) - 1;
-    const uint32_t low = pair[0] >> shift, high = pair[1] >> shift;
-    const uint32_t low_is_whole = !(pair[0] & unknown), high_is_whole = !(~pair[1] & unknown);
-    uint32_t keys[64] = {0};
-    for (int level = 0; level < depth; level++)
-        for (int at = 0; at < 64; at++)
-            keys[at] = keys[at] << 8 | column[level * columns + at];
-    for (int at = 0; at < 64; at++) {
-        const uint32_t key = keys[at], meets = (key >= low) & (key <= high);
-        const uint32_t is_whole = ((key != low) | low_is_whole) & ((key != high) | high_is_whole);
-        verdicts->meets[at] = meets, verdicts->passes[at] = meets & is_whole;
-    }
-}
-
-INLINE void judge_one(uint64_t least, int shift, Vector bounds, Verdicts *verdicts, int at) {
-    const uint64_t *pair = (const uint64_t *)bounds.data;
-    const uint64_t greatest = least | (((uint64_t)1 << shift) - 1);
-    for (int64_t left = bounds.count / 2; left > 1; left -= left / 2)
-        pair = pair[left / 2 * 2 - 1] < least ? pair + left / 2 * 2 : pair;
-    verdicts->passes[at] = (least >= pair[0]) & (greatest <= pair[1]);
-    verdicts->meets[at] = (least <= pair[1]) & (greatest >= pair[0]);
-}
-
-/* Copies the marked ones of 64 points to a list of `count`, and returns its new length. */
-INLINE int64_t move(Points from, int64_t first, uint64_t marks, Points to, int64_t count) {
-    for (; marks; marks &= marks - 1, count++) {
-        to.places[count] = from.places[first + __builtin_ctzll(marks)];
-        to.picks[count] = from.picks[first + __builtin_ctzll(marks)];
-    }
-    return count;
-}
-
-INLINE int sift(Vector planes, int width, Vector bounds, Points *open, Points *passed,
-                const int depth) {
-    const uint8_t *data = (const uint8_t *)planes.data;
-    const int64_t columns = planes.count / depth;
-    const int shift = 8 * (width - depth);
-    const Points given = *open, out = *passed;
-    int64_t still_open = 0, now_passed = 0;
-    for (int64_t first = 0; first < given.count; first += 64) {
-        const int32_t *picks = given.picks + first;
-        const int count = given.count - first < 64 ? given.count - first : 64;
-        Verdicts verdicts = {{0}, {0}};
-        if (depth <= 4 && bounds.count == 2 && count == 64 && within(picks[0], 64, columns) &&
-            picks[63] == (int64_t)picks[0] + 63)
-            judge_run(data + picks[0], columns, shift, (uint64_t *)bounds.data, &verdicts, depth);
-        else
-            for (int at = 0; at < count; at++) {
-                if (!within(picks[at], 1, columns))
-                    return 0;
-                const uint64_t least = leading(data + picks[at], columns, depth) << shift;
-                judge_one(least, shift, bounds, &verdicts, at);
-            }
-        const uint64_t passing = marks_of(verdicts.passes), meeting = marks_of(verdicts.meets);
-        now_passed = move(given, first, passing, out, now_passed);
-        still_open = move(given, first, meeting & ~passing, given, still_open);
-    }
-    open->count = still_open, passed->count = now_passed;
-    return 1;
-}
-
-HOT int sift_all(Vector planes, int width, Vector bounds, Points *open, Points *passed, int depth) {
-#define SIFT(depth) sift(planes, width, bounds, open, passed, depth)
-    RETURN_UNROLLED(depth, SIFT)
-}
-
-static int borrow_points(Borrowed *held, PyObject **given, Points *points) {
-    Vector places, picks;
-    if (!borrow(held, given[0], &places, 8, WRITE | PACKED) ||
-        !borrow(held, given[1], &picks, 4, WRITE | PACKED))
-        return 0;
-    *points = (Points){(int64_t *)places.data, (int32_t *)picks.data, places.count};
-    return places.count == picks.count;
-}
-
-PyObject *sift_planes(PyObject *module, PyObject *args) {
-    PyObject *given[7];
-    Borrowed held = {.count = 0};
-    Vector planes, bounds, counts;
-    Points open, passed;
-    int depth, width, is_done = 0;
-    if (PyArg_ParseTuple(args, "OiiOOOOOO", given, &depth, &width, given + 1, given + 2, given + 3,
-                         given + 4, given + 5, given + 6) &&
-        borrow(&held, given[0], &planes, 1, PACKED) &&
-        borrow(&held, given[1], &bounds, 8, PACKED) && borrow_points(&held, given + 2, &open) &&
-        borrow_points(&held, given + 4, &passed) && borrow(&held, given[6], &counts, 8, WRITE) &&
-        is_width(width) && depth >= 1 && depth <= width && bounds.count >= 2 &&
-        counts.count == 2 && passed.count >= open.count) {
-        Py_BEGIN_ALLOW_THREADS
-        is_done = sift_all(planes, width, bounds, &open, &passed, depth);
-        Py_END_ALLOW_THREADS
-        set_int(counts, 0, passed.count), set_int(counts, 1, open.count);
-    }
-    return finish(&held, is_done ? NULL : "a pick or a size is out of range", 0);
+int put_values(const Keys *keys, const uint8_t *planes, int64_t count, int depth, int has_oddity,
+               Points points, Vector out) {
+#define PUT(type) put_##type(keys, planes, count, depth, has_oddity, points, out)
+    return BY_WIDTH(keys->width, PUT);
 }

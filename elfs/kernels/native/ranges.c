@@ -76,27 +76,6 @@ PyObject *copy_ranges(PyObject *module, PyObject *args) {
     return finish(&held, problem, 0);
 }
 
-PyObject *fill_ranges(PyObject *module, PyObject *args) {
-    PyObject *given[2];
-    Borrowed held = {.count = 0};
-    Vector target, ranges;
-    const char *problem = NULL;
-    if (PyArg_ParseTuple(args, "OO", given, given + 1) &&
-        borrow(&held, given[0], &target, 1, WRITE | PACKED) &&
-        borrow(&held, given[1], &ranges, 8, READ)) {
-        Py_BEGIN_ALLOW_THREADS
-        for (int64_t index = 0; !problem && index < ranges.count / 3; index++) {
-            Range range = range_at(ranges, index);
-            if (within(range.target, range.length, target.count))
-                memset(target.data + range.target, range.source & 255, range.length);
-            else
-                problem = "a range lies outside the buffer";
-        }
-        Py_END_ALLOW_THREADS
-    }
-    return finish(&held, problem, 0);
-}
-
 /* Reads ranges for as long as the system has them in memory, and returns how many that was.
  * It then announces the rest together, so that the disk works on all of them at once. */
 static int64_t read_while_cached(int descriptor, Vector target, Vector ranges) {
@@ -121,18 +100,12 @@ static int64_t read_while_cached(int descriptor, Vector target, Vector ranges) {
     return done;
 }
 
-enum { END_OF_FILE = -1, OUTSIDE = -2 };
-
-/* Returns 0, END_OF_FILE, OUTSIDE or an errno. */
-static int read_fully(int descriptor, Vector target, Range range) {
-    if (!within(range.target, range.length, target.count))
-        return OUTSIDE;
-    if (!within(range.source, range.length, INT64_MAX))
+int read_fully(int descriptor, char *target, int64_t length, int64_t offset) {
+    if (!within(offset, length, INT64_MAX))
         return END_OF_FILE;
-    for (int64_t done = 0; done < range.length;) {
-        size_t wanted = range.length - done < (1 << 30) ? range.length - done : 1 << 30;
-        ssize_t got = pread(descriptor, target.data + range.target + done, wanted,
-                            range.source + done);
+    for (int64_t done = 0; done < length;) {
+        size_t wanted = length - done < (1 << 30) ? length - done : 1 << 30;
+        ssize_t got = pread(descriptor, target + done, wanted, offset + done);
         if (got > 0)
             done += got;
         else if (got == 0)
@@ -141,6 +114,12 @@ static int read_fully(int descriptor, Vector target, Range range) {
             return errno;
     }
     return 0;
+}
+
+static int read_range(int descriptor, Vector target, Range range) {
+    if (!within(range.target, range.length, target.count))
+        return OUTSIDE;
+    return read_fully(descriptor, target.data + range.target, range.length, range.source);
 }
 
 PyObject *read_ranges(PyObject *module, PyObject *args) {
@@ -155,7 +134,7 @@ PyObject *read_ranges(PyObject *module, PyObject *args) {
         Py_BEGIN_ALLOW_THREADS
         done = read_while_cached(descriptor, target, ranges);
         while (done < ranges.count / 3 &&
-               !(status = read_fully(descriptor, target, range_at(ranges, done))))
+               !(status = read_range(descriptor, target, range_at(ranges, done))))
             done++;
         Py_END_ALLOW_THREADS
     }

@@ -4,37 +4,16 @@
 /* Rows are copied a batch at a time, piece by piece, so that a batch stays in the L1 cache. */
 enum { BATCH_BYTES = 16384, MOST_ROWS = 256 };
 
-INLINE void copy_piece(char *target, int64_t stride, const char **rows, int64_t count,
-                       int64_t offset, int64_t length) {
+INLINE void copy_sized(char *target, int64_t stride, const char **rows, int64_t count,
+                       int64_t offset, int64_t length, const int size) {
     for (int64_t row = 0; row < count; row++, target += stride)
-        memcpy(target, rows[row] + offset, length);
+        copy_in_steps(target, rows[row] + offset, length, size);
 }
 
-/* Two fixed-size copies that overlap cover any length from `size` to twice that. */
-INLINE void copy_ends(char *target, int64_t stride, const char **rows, int64_t count,
-                      int64_t offset, int64_t length, int64_t size) {
-    for (int64_t row = 0; row < count; row++, target += stride) {
-        memcpy(target, rows[row] + offset, size);
-        memcpy(target + length - size, rows[row] + offset + length - size, size);
-    }
-}
-
-static void copy_batch(char *target, int64_t stride, const char **rows, int64_t count,
-                       int64_t offset, int64_t length) {
-    if (length > 64 || length == 0)
-        copy_piece(target, stride, rows, count, offset, length);
-    else if (length > 32)
-        copy_ends(target, stride, rows, count, offset, length, 32);
-    else if (length > 16)
-        copy_ends(target, stride, rows, count, offset, length, 16);
-    else if (length > 8)
-        copy_ends(target, stride, rows, count, offset, length, 8);
-    else if (length > 4)
-        copy_ends(target, stride, rows, count, offset, length, 4);
-    else if (length > 1)
-        copy_ends(target, stride, rows, count, offset, length, 2);
-    else
-        copy_piece(target, stride, rows, count, offset, 1);
+WIDE void copy_batch(char *target, int64_t stride, const char **rows, int64_t count,
+                     int64_t offset, int64_t length) {
+#define COPY(size) copy_sized(target, stride, rows, count, offset, length, size)
+    BY_LENGTH(length, COPY)
 }
 
 static const char *copy_all(Vector source, Vector target, const Vector *rows, Vector pieces) {

@@ -59,7 +59,7 @@ PyObject *part_signs(PyObject *module, PyObject *args) {
     return finish(&held, problem, 0);
 }
 
-HOT void repeat(Word *target, const Word *values, int64_t count, int64_t times) {
+WIDE void repeat(Word *target, const Word *values, int64_t count, int64_t times) {
     if (times == 1) {
         memmove(target, values, 4 * count);
         return;
@@ -94,48 +94,14 @@ HOT void set_signs(Word *target, const uint8_t *signs, int64_t count, int64_t wi
     }
 }
 
-/* A row of `pages` is a page's first record, its records, and the bytes of its two parts. */
-static const char *join_all(Vector magnitudes, Vector signs, Vector pages, int64_t width,
-                            int64_t run, Vector target) {
-    int64_t used = 0, used_signs = 0;
-    for (int64_t at = 0; at + 3 < pages.count; at += 4) {
-        int64_t start = int_at(pages, at), count = int_at(pages, at + 1);
-        int64_t size = int_at(pages, at + 2), sign_size = int_at(pages, at + 3);
-        if (count < 1 || !within(start, count, target.count / (4 * width)) ||
-            !within(used, size, magnitudes.count) || !within(used_signs, sign_size, signs.count))
-            return "a page lies outside its array";
-        int64_t all = 4 * count * width;
-        if ((size != 4 && size != all / run && size != all) ||
-            (sign_size && sign_size != count * ((width + 7) / 8)))
-            return "a page has an impossible length";
-        Word *own = (Word *)target.data + start * width;
-        repeat(own, (const Word *)(magnitudes.data + used), size / 4, all / size);
-        if (sign_size)
-            set_signs(own, (const uint8_t *)signs.data + used_signs, count, width);
-        used += size;
-        used_signs += sign_size;
-    }
-    return NULL;
-}
-
-PyObject *join_signs(PyObject *module, PyObject *args) {
-    PyObject *given[4];
-    Borrowed held = {.count = 0};
-    Vector magnitudes, signs, pages, target;
-    long long width, run;
-    const char *problem = NULL;
-    if (PyArg_ParseTuple(args, "OOOLLO", given, given + 1, given + 2, &width, &run, given + 3) &&
-        borrow(&held, given[0], &magnitudes, 1, READ | PACKED) &&
-        borrow(&held, given[1], &signs, 1, READ | PACKED) &&
-        borrow(&held, given[2], &pages, 8, READ) &&
-        borrow(&held, given[3], &target, 1, WRITE | PACKED)) {
-        if (run < 1 || width < run || width % run || width > INT32_MAX)
-            problem = "the runs do not fit the width";
-        else {
-            Py_BEGIN_ALLOW_THREADS
-            problem = join_all(magnitudes, signs, pages, width, run, target);
-            Py_END_ALLOW_THREADS
-        }
-    }
-    return finish(&held, problem, 0);
+int join_page(const char *magnitudes, int64_t size, const char *signs, int64_t sign_size,
+              int64_t count, int64_t width, int64_t run, char *target) {
+    const int64_t all = 4 * count * width;
+    if ((size != 4 && size != all / run && size != all) ||
+        (sign_size && sign_size != count * ((width + 7) / 8)))
+        return 0;
+    repeat((Word *)target, (const Word *)magnitudes, size / 4, all / size);
+    if (sign_size)
+        set_signs((Word *)target, (const uint8_t *)signs, count, width);
+    return 1;
 }

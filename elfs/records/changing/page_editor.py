@@ -7,7 +7,7 @@ import numpy as np
 from elfs import kernels
 from elfs.kernels.fields import field_pieces
 from elfs.records.derived import Derived
-from elfs.records.encodings import Stream
+from elfs.records.encodings import Packed
 from elfs.records.groups import tables_of
 from elfs.records.loading.page_writer import Take, paginate
 from elfs.records.reading.page_reader import PageReader
@@ -15,7 +15,6 @@ from elfs.records.reading.projection import Projection
 from elfs.records.sources.survey import is_constant
 from elfs.records.store import BUCKET, COUNT, RecordStore, page_spans
 from elfs.storage.extents import POINTER, write_extents
-from elfs.storage.pages import Tally
 from elfs.storage.writer import ContainerWriter
 from elfs.support.ndarrays import (
     Array,
@@ -151,11 +150,7 @@ class PageEditor(PageReader):
     ) -> None:
         """Give some rows of these pages new values. Only the groups of those are touched."""
         for group, pieces in projection.copies.items():
-            packed = np.empty(counts.sum(), f"V{self.store.layout.widths[group]}")
-            starts = starts_of(counts)
-            self.store.groups[group].read(
-                pages, counts, starts, as_bytes(packed), Tally(), keep=False
-            )
+            packed = self.store.groups[group].read(pages, counts)
             chosen = packed if len(rows) == len(packed) else kernels.take_rows(packed, rows)
             kernels.copy_rows(values, chosen, None, pieces.reshape(-1, 3)[:, [1, 0, 2]].ravel())
             if chosen is not packed:
@@ -267,7 +262,7 @@ class PageEditor(PageReader):
             pointers = self._writer.store(data, lengths)
         self._groups[group][0].put(pages, pointers)
 
-    def replace_stream(self, group: int, number: int, pages: Array, stream: Stream) -> None:
+    def replace_stream(self, group: int, number: int, pages: Array, stream: Packed) -> None:
         """In one stream of an encoded group, replace the extents that have changed."""
         (data, lengths), (pointers, stored) = stream, self._groups[group][2 * number :][:2]
         old, old_lengths = pointers.take(pages), stored.take(pages).astype(np.int64)

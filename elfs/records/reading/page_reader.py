@@ -5,8 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from elfs.records.derived import Derived
+from elfs.records.reading.passing import Caching
 from elfs.records.reading.projection import Projection
-from elfs.records.reading.scan import Caching, Filter, RecordScan
+from elfs.records.reading.scan import RecordScan
+from elfs.records.reading.sieve import Filter
 from elfs.records.sources.base import ArrayBatch, Batch, Source, Span
 from elfs.records.store import RecordStore, page_spans
 from elfs.selecting.selection import Plan

@@ -1,14 +1,16 @@
 """How stored bytes become the fields that a window asks for."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from elfs import kernels
 from elfs.kernels.fields import join_pieces
+from elfs.kernels.passing import Part
 from elfs.records.derived import Derived
 from elfs.records.layout import Layout
-from elfs.support.ndarrays import Array, DType, offset_of
+from elfs.support.ndarrays import Array, DType, names_of, offset_of, subset
 
 
 class Projection:
@@ -22,7 +24,7 @@ class Projection:
         kept: Mapping[str, Sequence[Array]],
     ) -> None:
         """`kept` gives, for each trimmed field, the indices to keep along each dimension."""
-        self._layout = layout
+        self._layout, self._kept = layout, kept
         self.dtype: DType = np.dtype(
             [
                 (name, layout.dtype[name].base, tuple(map(len, kept[name])))
@@ -49,32 +51,48 @@ class Projection:
         self.copies = {group: join_pieces(pieces) for group, pieces in copies.items()}
         """For each group that holds some of the result, how its bytes are copied there."""
         self.useful_bytes = sum(int(pieces[2::3].sum()) for pieces in self.copies.values())
-        sources = [rule.source for rule in self._derived.values() if rule.source in layout.stored]
-        self.groups = sorted({*self.copies, *(layout.stored[name][0][0] for name in sources)})
-        whole = [0, 0, self.dtype.itemsize]
-        self.is_verbatim = [
-            (pieces.tolist(), layout.widths[group]) for group, pieces in self.copies.items()
-        ] == [(whole, self.dtype.itemsize)]
-        """Whether one group is stored exactly as the result is laid out."""
+        sources = {rule.source for rule in self._derived.values() if rule.source in layout.stored}
+        self._sources = subset(layout.dtype, sorted(sources))
+        aside: dict[int, list[tuple[int, int, int]]] = {}
+        for name in sources:
+            for group, piece in self._find(name, offset_of(self._sources, name), None):
+                aside.setdefault(group, []).append(piece)
+        self._aside = {group: join_pieces(pieces) for group, pieces in aside.items()}
+        """Likewise for the fields that others are derived from."""
+        self.groups = sorted({*self.copies, *aside})
+        self._parts: dict[tuple[str, ...], Projection] = {}
 
-    def assemble(
-        self,
-        groups: Mapping[int, Array],
-        column: Callable[[str], Array],
-        rows: Array | None,
-        out: Array,
-    ) -> None:
-        """Fill `out` from the given rows of the groups. `column` gives any stored scalar field."""
-        for group, pieces in self.copies.items():
-            kernels.copy_rows(groups[group], out, rows, pieces)
-        if len(self._fixed):
-            repeated = np.ndarray(len(out), self.dtype, self._template, strides=(0,))
-            kernels.copy_rows(repeated, out, None, self._fixed)
-        sources: dict[str, Array] = {}
+    def only(self, columns: tuple[str, ...]) -> "Projection":
+        """The projection of some of these fields."""
+        if columns == names_of(self.dtype):
+            return self
+        if columns not in self._parts:
+            self._parts[columns] = Projection(self._layout, self._derived, columns, self._kept)
+        return self._parts[columns]
+
+    def sources_for(self, count: int) -> Array | None:
+        """Room for what so many records' derived fields follow from, if any do."""
+        return np.empty(count, self._sources) if self._aside else None
+
+    def copies_of(self, group: int, out: Array, sources: Array | None) -> tuple[Any, ...]:
+        """Where a `Part` is to copy a group's bytes."""
+        own = ((self.copies[group], out),) if group in self.copies else ()
+        return (*own, (self._aside[group], sources)) if group in self._aside else own
+
+    def constants(self, out: Array) -> list[Part]:
+        """The part that fills the constant fields, if there are any."""
+        if not len(self._fixed):
+            return []
+        repeated = np.ndarray(2, self.dtype, self._template, strides=(0,))
+        return [(repeated, self.dtype.itemsize, 0, (), ((self._fixed, out),))]
+
+    def derive(self, out: Array, sources: Array | None) -> None:
+        """Fill the derived fields, once a pass has filled the others and their `sources`."""
         for name, (source, compute) in self._derived.items():
-            if source not in sources:
-                sources[source] = kernels.take_rows(column(source), rows)
-            out[name] = compute(sources[source])
+            if sources is not None and source in self._layout.stored:
+                out[name] = compute(np.ascontiguousarray(sources[source][: len(out)]))
+            else:
+                out[name] = compute(self._layout.constant(source).repeat(len(out)))
 
     def _find(
         self, name: str, place: int, kept: Sequence[Array] | None

@@ -1,52 +1,33 @@
 """Reads, filters and assembles the records of planned pages.
 
-For each span of pages, it loads the groups that hold the keys, and filters the *edge* pages: those
-that the plan does not know to lie inside the window. It loads the other groups only for pages with
-a match, and has the `Projection` copy the matching rows into the result. Where nothing needs
-filtering or rearranging, the pages are read straight into the result.
+A span of pages takes one pass. That filters the *edge* pages, which the plan does not know to lie
+inside the window, and reads the groups without keys only for pages with a match. A filter that the
+pass cannot judge, such as a test in Python, has the groups of its keys *held* in memory first.
 
 What must hold:
-- Rows number all the records of a span, whether their pages are loaded or not. Those of pages that
-  were not loaded hold garbage, and are never among the matches.
-- Pages lie in this thread's scratch memory, so no result may be a view of them.
+- Rows number all the records of a span. Held rows of pages that were not needed are garbage, and
+  are never among the matches.
+- Held groups lie in this thread's scratch memory, so no result may be a view of them.
 - The store's version is checked after each read, so that nothing read during a change is returned.
 """
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from elfs import kernels
 from elfs.base.scan import Scan, changed_meanwhile
-from elfs.errors import ArgumentError
 from elfs.geometry import Timer
-from elfs.records.layout import Layout
+from elfs.records.reading.passing import Caching, Passes, Rows
+from elfs.records.reading.placing import Goal, Placing
 from elfs.records.reading.projection import Projection
+from elfs.records.reading.sieve import Filter, Sieve
 from elfs.records.store import RecordStore
-from elfs.selecting.domains import comparable, domain_of
-from elfs.selecting.intervals import Intervals
 from elfs.selecting.selection import Plan
+from elfs.sorting.in_memory import SortKey
 from elfs.storage.pages import Tally
-from elfs.support.ndarrays import Array, scratch, subset
-
-_BYTE = np.dtype(np.uint8)
-
-
-class Filter(NamedTuple):
-    """What a record must meet, in terms of stored fields."""
-
-    conditions: Mapping[str, Intervals]
-    tests: Sequence[tuple[Sequence[str], Callable[[Array], Array]]] = ()
-    exclusions: Sequence["Filter"] = ()
-    """Those that it must not meet. The plan's `inside` accounts for them."""
-
-
-class Caching(NamedTuple):
-    """Up to `room` bytes are cached: all that is read with `reuse`, and else only keys."""
-
-    room: int = 0
-    reuse: bool = False
+from elfs.support.ndarrays import Array, DType, names_of, scratch
+from elfs.support.resources import Resources
 
 
 class RecordScan(Scan):
@@ -65,13 +46,11 @@ class RecordScan(Scan):
         self.plan, self.before = plan, store.records_before(plan.units)
         self._version = store.version
         layout = store.layout
-        self._sieve = sieve = _Sieve(layout, wanted, plan.settled)
-        self._key_groups = list(sieve.groups)
+        self._sieve = sieve = Sieve(layout, wanted, plan.settled)
         if wanted.tests or not plan.placed.issuperset(sieve.bounds):
             self.plan = self.plan._replace(inside=np.zeros(len(self.plan.units), bool))
-        self._projection = projection
-        self._cache_room, self._reuse = caching
-        groups = {*projection.groups, *self._key_groups}
+        self._projection, self._passes = projection, Passes(store, caching)
+        groups = {*projection.groups, *sieve.groups}
         self.dtype = projection.dtype
         self.useful_bytes = projection.useful_bytes
         self.parts = len(groups)
@@ -79,174 +58,85 @@ class RecordScan(Scan):
 
     def read(self, span: slice, tally: Tally, out: Array | None = None) -> Array:
         try:
-            return self._read(span, tally, out)
+            return self._read(self._rows(span), tally, out)
+        finally:
+            self.check_unchanged()
+
+    def read_all(
+        self, dtype: DType, order: Sequence[SortKey], resources: Resources, tally: Tally
+    ) -> Array | None:
+        rows, tied = self._rows(slice(0, len(self.plan.units))), self.plan.slice_tied
+        if len(order) == 1 and tied is not None and tied.all():
+            order = ()
+        keys = self._projection.only(tuple(key.field for key in order))
+        goal = Goal(self._projection.only(names_of(dtype)), self._sieve, keys, order)
+        placing = Placing(rows, goal, self.store, self._passes, resources)
+        try:
+            return placing.read(tally) if placing.is_worth_while else None
         finally:
             self.check_unchanged()
 
     def count(self, span: slice, tally: Tally) -> int:
         try:
-            return self._count(span, tally)
+            rows = self._rows(span)
+            tally.pages += (edges := len(rows.inside) - int(np.count_nonzero(rows.inside)))
+            if not edges:
+                return rows.size
+            if self._sieve.is_plain:
+                return self._passes.judge(rows, self._sieve.conditions, tally)
+            return int(np.count_nonzero(self._sifted(rows, (), tally)[1]))
         finally:
             self.check_unchanged()
 
     def matches(self, span: slice) -> Array:
         """A mask of the matching records among all those of the pages."""
-        pages, edges = _Pages(self, span, Tally()), self._edges(span)
-        for group in self._key_groups if len(edges) else ():
-            pages.load(group, edges)
-        return self._filter(pages, edges) if len(edges) else np.ones(pages.size, bool)
+        rows = self._rows(span)
+        return np.ones(rows.size, bool) if rows.inside.all() else self._sifted(rows, (), Tally())[1]
 
     def check_unchanged(self) -> None:
         """Raise if the store has changed since the scan was planned."""
         if self.store.version != self._version:
             raise changed_meanwhile() from None
 
-    def _read(self, span: slice, tally: Tally, out: Array | None) -> Array:
-        pages = _Pages(self, span, tally)
-        tally.pages += len(pages.numbers)
-        projection = self._projection
-        edges = self._edges(span)
-        rows = wanted = None
-        if len(edges):
-            for group in self._key_groups:
-                pages.load(group, None if group in projection.groups else edges, is_key=True)
-            mask = self._filter(pages, edges)
-            rows = mask.nonzero()[0]
-            if self.parts > len(self._key_groups):
-                wanted = np.logical_or.reduceat(mask, pages.starts).nonzero()[0]
-        count = pages.size if rows is None else len(rows)
-        out = np.empty(count, self.dtype) if out is None else out[:count]
-        if rows is None and projection.is_verbatim:
-            pages.load(projection.groups[0], into=out)
-            return out
-        for group in projection.groups:
-            if group not in pages.groups:
-                pages.load(group, wanted)
-        projection.assemble(pages.groups, pages.column, rows, out)
-        return out
-
-    def _count(self, span: slice, tally: Tally) -> int:
-        pages = _Pages(self, span, tally)
-        edges = self._edges(span)
-        if not len(edges):
-            return pages.size
-        tally.pages += len(edges)
-        for group in self._key_groups:
-            pages.load(group, edges, is_key=True)
-        return int(np.count_nonzero(self._filter(pages, edges)))
-
     def predict(self, span: slice, timer: Timer) -> Tally:
         numbers, counts = self.plan.units[span], np.diff(self.before[span.start : span.stop + 1])
         tally = Tally(pages=len(numbers))
-        for group in {*self._projection.groups, *self._key_groups}:
-            chosen = slice(None) if group in self._projection.groups else self._edges(span)
+        for group in {*self._projection.groups, *self._sieve.groups}:
+            chosen = slice(None) if group in self._projection.groups else ~self.plan.inside[span]
             tally.add(self.store.groups[group].predict(numbers[chosen], counts[chosen], timer))
         return tally
 
-    def admit(self, size: int, is_key: bool) -> bool:
-        """Whether to cache `size` more bytes. A window never evicts its own earlier pages."""
-        if size > self._cache_room or not (self._reuse or is_key):
-            return False
-        self._cache_room -= size
-        return True
+    def _rows(self, span: slice) -> Rows:
+        before = self.before[span.start : span.stop + 1]
+        return Rows(self.plan.units[span], before, self.plan.inside[span])
 
-    def _edges(self, span: slice) -> Array:
-        return (~self.plan.inside[span]).nonzero()[0]
+    def _read(self, rows: Rows, tally: Tally, out: Array | None) -> Array:
+        tally.pages += len(rows.pages)
+        projection, sieve, most = self._projection, self._sieve, rows.size
+        held: dict[int, Array] = {}
+        has_edges = bool(sieve.groups or not sieve.is_plain) and b"\0" in rows.inside.tobytes()
+        conditions = sieve.conditions if has_edges and sieve.is_plain else {}
+        if has_edges and not sieve.is_plain and most:
+            held, mask = self._sifted(rows, projection.groups, tally)
+            rows, most = rows._replace(mask=mask), int(np.count_nonzero(mask))
+        records = np.empty(most, self.dtype) if out is None else out
+        targets = projection, records, (sources := projection.sources_for(most))
+        count = self._passes.copy(rows, targets, tally, held=held, conditions=conditions)
+        if count < len(records):
+            is_wasteful = out is None and count < most * 3 // 4
+            records = kernels.take_rows(records[:count], None) if is_wasteful else records[:count]
+        projection.derive(records, sources)
+        return records
 
-    def _filter(self, pages: "_Pages", edges: Array) -> Array:
-        mask = np.empty(pages.size, bool)
-        mask.fill(True)
-        self._sieve.narrow(mask, pages, pages.starts.take(edges), pages.counts.take(edges))
-        return mask
-
-
-class _Sieve:
-    """A `Filter`, made ready for one layout."""
-
-    def __init__(self, layout: Layout, wanted: Filter, settled: Collection[str] = ()) -> None:
-        self._dtype, self._tests = layout.dtype, wanted.tests
-        self.bounds = {
-            name: allowed.bounds(domain_of(layout.dtype[name]).dtype)
-            for name, allowed in wanted.conditions.items()
-            if name not in settled
+    def _sifted(
+        self, rows: Rows, wanted: Sequence[int], tally: Tally
+    ) -> tuple[dict[int, Array], Array]:
+        """The groups of the keys, which are whole only if they are `wanted`, and the matches."""
+        widths, edges = self.store.layout.widths, rows._replace(order=(~rows.inside).nonzero()[0])
+        held = {
+            group: scratch(f"keys {at}", rows.size, np.dtype(f"V{widths[group]}"))
+            for at, group in enumerate(self._sieve.groups)
         }
-        self.groups = {layout.stored[name][0][0] for name in self.bounds}
-        """Those that it reads."""
-        for name in (name for fields, _ in self._tests for name in fields):
-            if name not in layout.constants:
-                if name not in layout.stored or layout.dtype[name].shape:
-                    raise ArgumentError(f"a test takes stored scalar fields, which {name!r} is not")
-                self.groups.add(layout.stored[name][0][0])
-        self._exclusions = [_Sieve(layout, one) for one in wanted.exclusions]
-        self.groups.update(*(one.groups for one in self._exclusions))
-
-    def narrow(self, mask: Array, pages: "_Pages", starts: Array, counts: Array) -> None:
-        """Clear the mask where some spans of rows fail. Tests see every row that it still has."""
-        for name, bounds in self.bounds.items():
-            kernels.narrow(mask, comparable(pages.column(name)), bounds, starts, counts)
-        for fields, test in self._tests:
-            if len(rows := mask.nonzero()[0]):
-                records = np.empty(len(rows), subset(self._dtype, fields))
-                for name in fields:
-                    records[name] = pages.column(name)[rows]
-                mask[rows] = test(records)
-        for exclusion in self._exclusions:
-            met = np.zeros_like(mask)
-            kernels.fill_ranges(met.view(np.uint8), np.ones_like(starts), starts, counts)
-            met &= mask
-            exclusion.narrow(met, pages, starts, counts)
-            mask ^= met
-
-
-class _Pages:
-    """The pages of one span in this thread's scratch memory, where rows number all the records."""
-
-    def __init__(self, scan: RecordScan, span: slice, tally: Tally) -> None:
-        self._scan = scan
-        self._layout = scan.store.layout
-        self._tally = tally
-        self.numbers = scan.plan.units[span]
-        before = scan.before[span.start : span.stop + 1]
-        if span.start:
-            before = before - before[0]
-        self.starts = before[:-1]
-        self.counts = before[1:] - self.starts
-        self.size: int = before.item(-1)
-        self.groups: dict[int, Array] = {}
-        self._free: Array | None = None
-
-    def load(
-        self,
-        group: int,
-        chosen: Array | None = None,
-        is_key: bool = False,
-        into: Array | None = None,
-    ) -> None:
-        """Read one group of the chosen pages, or of all. The rows of other pages hold garbage."""
-        width = self._layout.widths[group]
-        size = self.size * width
-        if into is None:
-            if self._free is None:
-                self._free = scratch("pages", self.size * self._scan.record_bytes, _BYTE)
-            into, self._free = self._free[:size], self._free[size:]
-        self.groups[group] = np.ndarray(self.size, f"V{width}", into)
-        numbers, counts, starts = self.numbers, self.counts, self.starts
-        if chosen is not None and len(chosen) < len(numbers):
-            numbers, counts, starts = numbers[chosen], counts[chosen], starts[chosen]
-        self._scan.store.groups[group].read(
-            numbers,
-            counts,
-            starts,
-            np.ndarray(size, _BYTE, into),
-            self._tally,
-            keep=self._scan.admit(size, is_key),
-        )
-
-    def column(self, name: str) -> Array:
-        """A scalar field of every row, whose group is loaded."""
-        layout = self._layout
-        if name in layout.stored:
-            group, offset, _ = layout.stored[name][0]
-            rows = self.groups[group]
-            return np.ndarray(self.size, layout.dtype[name], rows, offset, rows.strides)
-        return np.broadcast_to(layout.constant(name), self.size)
+        for group, into in held.items():
+            self._passes.hold(rows if group in wanted else edges, {group: into}, tally, True)
+        return held, self._sieve.matches(held, rows.before, rows.inside)

@@ -64,7 +64,7 @@ class StoredSigns:
             return packed(is_negative.repeat(self.count)[None]).repeat(counts.sum(), 0)
         group, encoding = self._store.groups[piece.group], self.encoding(piece)
         if encoding and isinstance(group, EncodedPages):
-            stream = group.stream(SIGN_STREAM, pages, counts, Tally(), False)
+            stream = group.stream(SIGN_STREAM, pages, counts)
             with self._container.decoding(f"a page of {self._field}"):
                 return encoding.bits_in(stream, counts)
         return packed(self.plain(piece, pages, counts)[1] >= 0x80)
@@ -78,9 +78,9 @@ class StoredSigns:
     def plain(self, piece: Piece, pages: Array, counts: Array) -> tuple[Array, Array]:
         """The bytes of a piece's group, and a view of the byte that has each element's sign."""
         assert piece.group is not None
-        rows = np.empty((counts.sum(), self._store.layout.widths[piece.group]), np.uint8)
-        group, length = self._store.groups[piece.group], piece.elements.stop - piece.elements.start
-        group.read(pages, counts, starts_of(counts), as_bytes(rows), Tally(), keep=False)
+        packed = self._store.groups[piece.group].read(pages, counts)
+        rows = as_bytes(packed).reshape(-1, packed.itemsize)
+        length = piece.elements.stop - piece.elements.start
         return as_bytes(rows), rows[:, piece.offset + self._size - 1 :: self._size][:, :length]
 
     def spans(self, scan: RecordScan, batch_bytes: int) -> list[slice]:

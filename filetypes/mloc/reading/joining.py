@@ -21,7 +21,7 @@ from elfs.geometry import Timer
 from elfs.selecting.runs import Extent, Indices
 from elfs.storage.pages import Tally
 from elfs.support.ndarrays import Array, running_total
-from filetypes.mloc.reading.search import Search
+from filetypes.mloc.reading.search import Search, Wanted
 from filetypes.mloc.reading.searches import Searches
 
 _FEW = 32  # Where one element in so many matches, the least box around the matches is sought.
@@ -55,10 +55,9 @@ class JoinedTiles(ZTiles):
         own = [one for one in self.request.wanted if one.removeprefix(EXACT) == name]
         values = {one: self.blank(search.store.dtype) for one in own if with_values}
         with search.store.reading(self._check_open):
-            for points in search.all_points(tally):
-                marks[points.places] = True
-                for column, into in values.items():
-                    points.put_values(into, self._precision_of(column), is_scattered=True)
+            outputs = [(into, self._precision_of(column)) for column, into in values.items()]
+            for places in search.all_places(tally, outputs):
+                marks[places] = True
         return Load(marks, values)
 
     def _precision_of(self, column: str) -> int | None:
@@ -67,9 +66,9 @@ class JoinedTiles(ZTiles):
     def _bitmap(self, search: Search, tally: Tally) -> BitMap:
         bitmap = BitMap()
         with search.store.reading(self._check_open):
-            for points in search.all_points(tally):
+            for places in search.all_places(tally):
                 # A bitmap takes them many times faster in order.
-                ranks = self.loading.ascending(points.places).astype(np.uint32)
+                ranks = self.loading.ascending(places).astype(np.uint32)
                 bitmap |= BitMap(array.array("I", ranks.tobytes()), optimize=False)
         return bitmap
 
@@ -84,8 +83,8 @@ class JoinedTiles(ZTiles):
             precision = self._precision_of(column)
             found[column] = values = self.blank(self.request.dtype[column])
             with search.store.reading(self._check_open):
-                for points in search.all_points(tally, marks):
-                    points.put_values(values, precision, is_scattered=True)
+                for batch in search.all_batches():
+                    search.find(batch, tally, Wanted(None, [(values, precision)], True), marks)
         return found
 
     def _narrowed(self, extent: Extent, ranks: Array) -> Extent:
@@ -169,12 +168,10 @@ class LoneSearchTiles(JoinedTiles):
             if with_values
         }
         with search.store.reading(self._check_open):
-            for points in search.all_points(tally):
-                own = slice(count, count := count + len(points.places))
-                ranks[own] = points.places
-                for column, into in values.items():
-                    precision = self._precision_of(column)
-                    points.put_values(into[own], precision, is_scattered=False)
+            for batch in search.all_batches():
+                outputs = [(into[count:], self._precision_of(n)) for n, into in values.items()]
+                found = search.find(batch, tally, Wanted(places := search.room_for(batch), outputs))
+                ranks[count : count + found], count = places[:found], count + found
             if ranks[:count].max(initial=0) >= self.tiling.size:
                 raise ValueError("a packet has elements outside the array")
         if values:

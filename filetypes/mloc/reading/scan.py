@@ -17,6 +17,7 @@ from elfs.geometry import Timer
 from elfs.selecting.selection import Plan
 from elfs.storage.pages import Tally
 from elfs.support.ndarrays import Array, names_of, running_total
+from filetypes.mloc.reading.search import Wanted
 from filetypes.mloc.reading.searches import Searches
 
 
@@ -47,14 +48,13 @@ class PacketScan(Scan):
         is_bare = names_of(self.dtype) == (POSITION,)
         with self._search.store.reading(self._guard):
             for batch in self._search.batches(np.arange(span.start, span.stop)):
-                room = records[count:].view(np.int64) if is_bare else None
-                points = self._search.in_order(batch, tally, room, bool(self._wanted))
-                found = records[count : count + len(points.places)]
+                rest = records[count:]
+                places = rest.view(np.int64) if is_bare else self._search.room_for(batch)
+                values = [(rest[column], precision) for column, precision in self._wanted.items()]
+                found = self._search.find(batch, tally, Wanted(places, values))
                 if not is_bare:
-                    put_positions(found, self._dims, points.places)
-                for column, precision in self._wanted.items():
-                    points.put_values(found[column], precision, is_scattered=False)
-                count += len(found)
+                    put_positions(rest[:found], self._dims, places[:found])
+                count += found
             if count < most and self.plan.inside[span].all():
                 raise ValueError("a packet has elements outside the array")
         is_wasteful = out is None and count < most // 4
@@ -64,7 +64,7 @@ class PacketScan(Scan):
         search, inside = self._search, self.plan.inside[span]
         with search.store.reading(self._guard):
             edges = search.batches(span.start + np.flatnonzero(~inside))
-            found = sum(len(search.points(batch, tally).places) for batch in edges)
+            found = sum(search.find(batch, tally, Wanted()) for batch in edges)
         return found + int(search.counts[span][inside].sum())
 
     def predict(self, span: slice, timer: Timer) -> Tally:

@@ -1,25 +1,41 @@
 """One variable's answer to a box and a range of values."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 
+from elfs import kernels
 from elfs.geometry import Timer
 from elfs.selecting.intervals import Intervals
 from elfs.storage.pages import Tally
 from elfs.support.bits import to_keys
-from elfs.support.ndarrays import Array, DType, starts_of
+from elfs.support.ndarrays import Array, DType, scratch, starts_of
 from elfs.support.parallel import map_all
 from elfs.support.resources import MIB, Resources
-from filetypes.mloc.reading.points import Points
 from filetypes.mloc.reading.regions import Region
 from filetypes.mloc.reading.store import PacketStore
 
 _LARGEST_BATCH = 1 << 19
 _PATCHES_IN_A_BAND = _PACKETS_SAMPLED = 512
+_SIEVED_AT_ONCE = 1 << 14
+_PLACE = np.dtype(np.int64)
+
+
+class Wanted(NamedTuple):
+    """Where to put what is found of *points*: the elements that are in a region."""
+
+    places: Array | None = None
+    """For their places in the result, one after another."""
+
+    values: Sequence[tuple[Array, int | None]] = ()
+    """Arrays for their values, each to so many bytes or else whole."""
+
+    is_scattered: bool = False
+    """Whether values go to their places, and not one after another."""
 
 
 def key_intervals(allowed: Intervals, dtype: DType) -> Intervals:
@@ -52,6 +68,7 @@ class Search:
     ) -> None:
         self.store, self._region, self._resources, self._reuse = store, region, resources, reuse
         table, self._batch = store.packets, _batch_size(resources)
+        self._bounds: Array | None = None
         if allowed is None:
             packets, is_aligned = table["count"].nonzero()[0], np.ones(len(table["count"]), bool)
         else:
@@ -64,7 +81,8 @@ class Search:
         columns = table["bin"].take(packets) * store.design.order.is_by_value
         order = np.lexsort([columns, is_aligned])
         self.packets, self.is_aligned = packets[order], is_aligned[order]
-        self.inside = self.is_aligned & is_whole[order]
+        self._is_whole = is_whole[order]
+        self.inside = self.is_aligned & self._is_whole
         self.counts = table["count"].take(self.packets)
 
     def batches(self, chosen: Array, most: int | None = None) -> list[Array]:
@@ -80,40 +98,73 @@ class Search:
         kept = key_intervals(allowed, self.store.dtype).judge(lows, highs)[0]
         self.packets, self.is_aligned = self.packets[kept], self.is_aligned[kept]
         self.inside, self.counts = self.inside[kept], self.counts[kept]
+        self._is_whole = self._is_whole[kept]
 
-    def points(self, batch: Array, tally: Tally, marks: Array | None = None) -> Points:
-        """The matches in a batch; or else those at marked places, which are known to match."""
-        points = Points(self.store, self.packets[batch], self._region, tally, keep=self._reuse)
-        if marks is not None:
-            points.keep_marked(marks)
-        elif not self.is_aligned[batch[0]]:
-            points.sift(self._bounds)
-        return points
+    def find(self, batch: Array, tally: Tally, wanted: Wanted, marks: Array | None = None) -> int:
+        """Count a batch's matches; or else its points at marked places, which are known to match.
 
-    def in_order(self, batch: Array, tally: Tally, room: Array | None, with_values: bool) -> Points:
-        """As `points`, in their stored order. The places go to `room`, if given."""
-        if self.is_aligned[batch[0]]:
-            return Points(
-                self.store, self.packets[batch], self._region, tally, keep=self._reuse, room=room
+        They come as they are stored, which does not depend on what shares their batch.
+        """
+        if self._region.sieve is None:
+            return self._pass(batch, tally, wanted, marks, judges=marks is None)
+        most, count = int(self.counts[batch].sum()), 0
+        values = [(np.empty(most, out.dtype), precision) for out, precision in wanted.values]
+        rough = Wanted(positions := np.empty(most, np.int64), values)
+        found = self._pass(batch, tally, rough, None, judges=marks is None)
+        for start in range(0, found, _SIEVED_AT_ONCE):
+            kept, places = self._region.sieve.sift(
+                positions[:found][start : start + _SIEVED_AT_ONCE]
             )
-        points = self.points(batch, tally)
-        points.put_in_order(room, with_values)
-        return points
+            if marks is not None:
+                kept, places = kept[marks[places]], places[marks[places]]
+            own = slice(count, count := count + len(kept))
+            if wanted.places is not None:
+                wanted.places[own] = places
+            for (out, _), (given, _) in zip(wanted.values, values, strict=True):
+                out[places if wanted.is_scattered else own] = given[start + kept]
+        return count
 
-    def all_points(self, tally: Tally, marks: Array | None = None) -> Iterator[Points]:
-        """Each batch's matches, which last until the next are asked for."""
-        for batch in self.batches(np.arange(len(self.packets))):
-            yield self.points(batch, tally, marks)
+    def _pass(
+        self, batch: Array, tally: Tally, wanted: Wanted, marks: Array | None, *, judges: bool
+    ) -> int:
+        packets, width = self.packets[batch], self.store.dtype.itemsize
+        count, cost = kernels.passes().pass_packets(
+            self.store.variable(packets, tally, self._reuse),
+            (packets, self._is_whole[batch], self.is_aligned[batch]),
+            self._region[:4],
+            self._bounds if judges else None,
+            marks,
+            wanted.places,
+            tuple([(out, precision or width) for out, precision in wanted.values]),
+            wanted.is_scattered,
+        )
+        tally.pay(cost, with_pages=True)
+        return count  # type: ignore[no-any-return]
+
+    def room_for(self, batch: Array) -> Array:
+        """For the places of a batch's points, in this thread's scratch memory."""
+        return scratch("places", int(self.counts[batch].sum()), _PLACE)
+
+    def all_batches(self) -> list[Array]:
+        """Those of all its packets."""
+        return self.batches(np.arange(len(self.packets)))
+
+    def all_places(
+        self, tally: Tally, values: Sequence[tuple[Array, int | None]] = ()
+    ) -> Iterator[Array]:
+        """Those of each batch's matches, which last until the next. Values go to their places."""
+        for batch in self.all_batches():
+            places = self.room_for(batch)
+            yield places[: self.find(batch, tally, Wanted(places, values, True))]
 
     def scatter(self, out: Array, precision: int | None, tally: Tally) -> None:
         """Fill a flat array from a dense region with no condition on values, on threads."""
 
         def put(batch: Array) -> tuple[int, Tally]:
             own, started = Tally(), perf_counter()
-            points = self.points(batch, own)
-            points.put_values(out, precision, is_scattered=True)
+            count = self.find(batch, own, Wanted(None, [(out, precision)], True))
             own.working_seconds = perf_counter() - started
-            return len(points.places), own
+            return count, own
 
         chosen, threads = np.arange(len(self.packets)), self._resources.threads
         if out.nbytes > 16 * MIB:  # Each bin touches all of the result, so take a band at a time.
@@ -135,9 +186,8 @@ class Search:
         chosen, weights = np.unique(ranked[ends.searchsorted(goals)], return_counts=True)
         random, parts = np.random.default_rng(0), []
         for packet, weight in zip(chosen[:, None], weights.tolist(), strict=True):
-            points = self.points(packet, Tally())
-            values = np.empty(len(points.places), self.store.dtype)
-            points.put_values(values, None, is_scattered=False)
+            values = np.empty(self.counts[packet].item(), self.store.dtype)
+            values = values[: self.find(packet, Tally(), Wanted(None, [(values, None)]))]
             parts.append(
                 random.choice(values, weight * -(-count // _PACKETS_SAMPLED) * bool(len(values)))
             )

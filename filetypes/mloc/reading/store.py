@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from time import perf_counter
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from elfs import kernels
 from elfs.devices import Device
 from elfs.geometry import Timer
+from elfs.kernels.passing import PACKET_FIELDS
 from elfs.storage.cache import PageCache
-from elfs.storage.codecs import Codec
 from elfs.storage.container import Container
 from elfs.storage.pages import PageSet, Tally
+from elfs.storage.supply import Lengths, Supply
+from elfs.support.bits import exponent_of, flips_of
 from elfs.support.forks import cached_property
-from elfs.support.ndarrays import Array, DType, as_bytes, names_of, scratch, starts_of
+from elfs.support.ndarrays import Array, DType, names_of
 from filetypes.mloc.design import Design
 from filetypes.mloc.reading.regions import Patches
 from filetypes.mloc.tables import tables_of
@@ -32,14 +33,6 @@ class Storage(NamedTuple):
     design: Design
 
 
-class Pages(NamedTuple):
-    """Pages to decode: how many items each holds, and where in the target they go."""
-
-    numbers: Array
-    counts: Array
-    places: Array
-
-
 class PacketStore:
     """A view of the tables as they are now. Any change to them calls for a new one."""
 
@@ -52,6 +45,15 @@ class PacketStore:
         self._patches, self._packets, self.lengths = (container.table(*one) for one in tables[:3])
         self._pages = PageSet(container, tables.pointers.name, cache, subfiles)
         self._largest_page = 8 * design.page_size
+        impossible = partial(container.damaged, f"a page in {self.what} has the wrong length")
+        self._supplies = [
+            Supply(self._pages, Lengths(self.lengths, None, impossible, *coding), sorts=True)
+            for coding in [
+                (design.index_codec, _BYTE),
+                (design.codec, _BYTE if "M" in design.order else dtype),
+            ]
+        ]
+        self._keys = dtype.itemsize, *flips_of(dtype), exponent_of(dtype)
 
     @cached_property
     def patches(self) -> Patches:
@@ -87,40 +89,15 @@ class PacketStore:
             raise
         check_unchanged()
 
-    def read(
-        self, wanted: Pages, target: Array, codec: Codec | None, tally: Tally, keep: bool
-    ) -> Array:
-        """Decode pages to their places in `target`; return those that are not stored."""
-        pages, counts, places = wanted
-        lengths = self.lengths.take(pages).astype(np.int64)
-        order = self._in_order(pages, lengths)
-        absent = np.flatnonzero(lengths == 0) if len(order) < len(pages) else order[:0]
-        if not len(order):
-            return absent
-        lengths, sizes = lengths[order], counts[order] * target.itemsize
-        places, starts, into = places[order] * target.itemsize, starts_of(lengths), as_bytes(target)
-        is_packed = lengths != sizes
-        if (lengths > sizes).any() or (codec is None and is_packed.any()):
-            raise self.container.damaged(f"a page in {self.what} has the wrong length")
-        stored = scratch("stored pages", starts.item(-1) + lengths.item(-1), _BYTE)
-        self._pages.read(pages[order], lengths, starts, stored, tally, keep=keep)
-        tally.pages += len(order)
-        kernels.copy_ranges(
-            stored, into, kernels.merge_ranges(starts, places, lengths * ~is_packed)
-        )
-        if codec is not None and len(packed := is_packed.nonzero()[0]):
-            began, lengths, sizes = perf_counter(), lengths[packed], sizes[packed]
-            frames = scratch("frames", int(lengths.sum()), _BYTE)
-            plain = scratch("plain", int(sizes.sum()) // target.itemsize, target.dtype)
-            kernels.copy_ranges(
-                stored, frames, kernels.merge_ranges(starts[packed], starts_of(lengths), lengths)
-            )
-            codec.decode_pages(frames, lengths, plain, sizes // target.itemsize)
-            kernels.copy_ranges(
-                as_bytes(plain), into, kernels.merge_ranges(starts_of(sizes), places[packed], sizes)
-            )
-            tally.decompression_seconds += perf_counter() - began
-        return absent
+    def variable(self, packets: Array, tally: Tally, keep: bool) -> tuple[Any, ...]:
+        """As `pass_packets` takes it, for a pass over these packets."""
+        pages = (packets * self.columns)[:, None] + np.arange(self.columns)
+        streams = [supply.stream(pages.ravel(), tally, keep) for supply in self._supplies]
+        return *streams, self._table, "M" in self.design.order, self._keys
+
+    @cached_property
+    def _table(self) -> Array:
+        return np.stack([self.packets[name].view(np.int64) for name in PACKET_FIELDS], 1)
 
     def predict(self, packets: Array, columns: range, timer: Timer) -> Tally:
         """The I/O of reading some columns of some packets."""

@@ -105,7 +105,7 @@ def _in_chunks(
     shape = len(order), math.prod(design.chunk_shape)
     chunks = np.empty(shape, keys.dtype), np.full(shape, absent, labels.dtype)
     for dense, rows in zip((keys, labels), chunks, strict=True):
-        cover.copier(dense).into(rows, order, np.arange(len(order)))
+        cover.copy_from(dense, order, rows, np.arange(len(order)))
     return np.insert(places[order], 0, level, axis=1).astype(np.uint32), *chunks
 
 

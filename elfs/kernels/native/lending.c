@@ -1,0 +1,93 @@
+/* What a pass holds while it runs: memory, and the buffers of Python's objects. */
+#include "supply.h"
+
+struct Block {
+    struct Block *next;
+    _Alignas(16) char data[];
+};
+
+struct Loan {
+    struct Loan *next;
+    Borrowed held;
+};
+
+void *allot(Supply *supply, int64_t count, int64_t size) {
+    int64_t bytes;
+    struct Block *block = NULL;
+    if (!__builtin_mul_overflow(count, size, &bytes) && within(64, bytes, INT64_MAX / 2))
+        block = malloc(sizeof *block + bytes);
+    if (!block) {
+        fail(supply, NO_MEMORY);
+        return NULL;
+    }
+    block->next = supply->blocks, supply->blocks = block;
+    return block->data;
+}
+
+static Borrowed *with_room(Supply *supply) {
+    if (!supply->loans || supply->loans->held.count == MOST_BORROWED) {
+        struct Loan *loan = allot(supply, 1, sizeof *loan);
+        if (!loan)
+            return NULL;
+        loan->held.count = 0, loan->next = supply->loans, supply->loans = loan;
+    }
+    return &supply->loans->held;
+}
+
+int lend(Supply *supply, PyObject *object, Vector *vector, int64_t size, int needs) {
+    Borrowed *held = with_room(supply);
+    return held && borrow(held, object, vector, size, needs);
+}
+
+int lend_optional(Supply *supply, PyObject *object, Vector *vector, int64_t size, int needs) {
+    *vector = (Vector){NULL, 0, 0, 0};
+    return object == Py_None || lend(supply, object, vector, size, needs);
+}
+
+Stream *stream_of(Supply *supply, PyObject *given) {
+    PyObject *pointers, *lengths;
+    Stream *stream = allot(supply, 1, sizeof *stream);
+    if (!stream)
+        return NULL;
+    memset(stream, 0, sizeof *stream);
+    if (!PyArg_ParseTuple(given, "OiOOi", &stream->feed, &stream->descriptor, &pointers, &lengths,
+                          &stream->packing))
+        return NULL;
+    if (stream->descriptor < 0) {
+        supply->is_fed = 1;
+        return stream;
+    }
+    Vector table;
+    if (!lend(supply, pointers, &table, 8, FLAT) ||
+        !lend_optional(supply, lengths, &stream->lengths, 4, READ))
+        return NULL;
+    stream->pointers = table.data, stream->pages = table.count / 2;
+    if (stream->lengths.data && stream->lengths.count < stream->pages)
+        stream->pages = stream->lengths.count;
+    return stream;
+}
+
+void begin_pass(Supply *supply) { supply->thread = PyEval_SaveThread(); }
+
+PyObject *end_pass(Supply *supply, int64_t result) {
+    free_zstd(supply->zstd);
+    free(supply->buffer);
+    if (supply->thread)
+        PyEval_RestoreThread(supply->thread);
+    for (struct Loan *loan = supply->loans; loan; loan = loan->next)
+        while (loan->held.count > 0)
+            PyBuffer_Release(&loan->held.views[--loan->held.count]);
+    for (struct Block *block; (block = supply->blocks); free(block))
+        supply->blocks = block->next;
+    if (PyErr_Occurred())
+        return NULL;
+    if (supply->problem == NO_MEMORY)
+        return PyErr_NoMemory();
+    if (supply->problem) {
+        PyErr_SetString(PyExc_ValueError, supply->problem);
+        return NULL;
+    }
+    return Py_BuildValue("L(LLLdd)", (long long)result, (long long)supply->pages,
+                         (long long)supply->reads, (long long)supply->bytes,
+                         supply->reading_ns * 1e-9, supply->decoding_ns * 1e-9);
+}

@@ -1,0 +1,138 @@
+"""Reads a whole result in the order of the file, with each record put straight in its place.
+
+The keys are read first, if the filter or the sort needs any. They tell which records match and
+where each belongs, so that the rest of their bytes are copied only once. Where the pages alone tell
+that, as in a sort by an axis whose slices each have one value, no keys are needed.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from elfs.records.reading.passing import Passes, Rows
+from elfs.records.reading.projection import Projection
+from elfs.records.reading.sieve import Sieve
+from elfs.records.store import RecordStore
+from elfs.sorting.in_memory import SortKey, sorted_rows
+from elfs.storage.pages import Tally
+from elfs.support.ndarrays import Array, running_total
+from elfs.support.parallel import map_all
+from elfs.support.resources import KIB, MIB, Resources
+
+_LEAST_TASK, _LARGEST_TASK = 512 * KIB, 16 * MIB
+_TASKS_FOR_A_THREAD = 3  # A thread that wakes late then leaves little for the others to wait for.
+_PLACE_BYTES = 40  # What sorting a record and placing it take.
+_WIDE = 3  # A record must be so many times its keys for holding them to save time.
+
+
+class Goal(NamedTuple):
+    """The fields wanted, of which records, and the keys that they are to be sorted by."""
+
+    projection: Projection
+    sieve: Sieve
+    keys: Projection
+    order: Sequence[SortKey]
+
+
+class Placing:
+    """One such read."""
+
+    def __init__(
+        self, rows: Rows, goal: Goal, store: RecordStore, passes: Passes, resources: Resources
+    ) -> None:
+        self._rows, self._goal, self._passes, self._resources = rows, goal, passes, resources
+        self._widths, self._has_edges = store.layout.widths, not rows.inside.all()
+        self._key_groups = {*goal.keys.groups, *(goal.sieve.groups if self._has_edges else ())}
+        is_in_order = (rows.pages[1:] > rows.pages[:-1]).all()
+        self._order = (
+            np.arange(len(rows.pages)) if is_in_order else rows.pages.argsort(kind="stable")
+        )
+        self._counts = np.diff(rows.before)
+
+    @property
+    def is_worth_while(self) -> bool:
+        """Whether any keys are a small part of each record, and all fit the budget."""
+        if not self._has_edges and not self._goal.order:
+            return True
+        keys = self._width_of(self._key_groups)
+        held = self._rows.size * (keys + 1 + _PLACE_BYTES * bool(self._goal.order))
+        is_wide = _WIDE * keys <= self._width_of(self._goal.projection.groups)
+        return is_wide and held <= self._resources.memory // 4
+
+    def read(self, tally: Tally) -> Array:
+        """All the matching records."""
+        rows, (projection, sieve, _, order) = self._rows, self._goal
+        tally.pages += len(rows.pages)
+        held, found = self._held_keys(tally), self._counts
+        if self._has_edges and rows.size:
+            mask = sieve.matches(held, rows.before, rows.inside)
+            rows, found = rows._replace(mask=mask), np.zeros_like(found)
+            filled = self._counts.nonzero()[0]
+            found[filled] = np.add.reduceat(mask, rows.before[filled], dtype=np.int64)
+        rows = rows._replace(firsts=(firsts := running_total(found)))
+        count = firsts.item(-1)
+        if order and count:
+            rows = rows._replace(places=self._places(rows, held, count))
+        records, sources = np.empty(count, projection.dtype), projection.sources_for(count)
+
+        def copy(some: Array, own: Tally) -> None:
+            targets = projection, records, sources
+            self._passes.copy(rows._replace(order=some), targets, own, held=held, conditions={})
+
+        width = max(self._width_of(projection.groups), records.itemsize)
+        self._share_out(copy, self._order[found[self._order] > 0], width, tally)
+        projection.derive(records, sources)
+        return records
+
+    def _width_of(self, groups: Sequence[int] | set[int]) -> int:
+        return sum([self._widths[group] for group in groups])
+
+    def _held_keys(self, tally: Tally) -> dict[int, Array]:
+        rows, goal = self._rows, self._goal
+        held = {g: np.empty(rows.size, f"V{self._widths[g]}") for g in sorted(self._key_groups)}
+        for group, into in held.items():
+
+            def hold(some: Array, own: Tally, groups: dict[int, Array] = {group: into}) -> None:  # noqa: B006
+                are_keys = self._has_edges and not goal.sieve.groups.isdisjoint(groups)
+                self._passes.hold(rows._replace(order=some), groups, own, are_keys)
+
+            is_whole = group in goal.projection.groups or group in goal.keys.groups
+            pages = self._order if is_whole else self._order[~rows.inside[self._order]]
+            self._share_out(hold, pages, into.itemsize, tally)
+        return held
+
+    def _places(self, rows: Rows, held: dict[int, Array], count: int) -> Array | None:
+        """Where each match goes, unless they are in order already."""
+        projection = self._goal.keys
+        keys, sources = np.empty(count, projection.dtype), projection.sources_for(count)
+        self._passes.copy(rows, (projection, keys, sources), Tally(), held=held, conditions={})
+        projection.derive(keys, sources)
+        if (ranked := sorted_rows(keys, self._goal.order)) is None:
+            return None
+        places = np.empty(count, np.int64)
+        places[ranked] = np.arange(count)
+        return places
+
+    def _share_out(
+        self, work: Callable[[Array, Tally], None], pages: Array, width: int, tally: Tally
+    ) -> None:
+        """Do some work on these of the pages, in equal tasks on threads."""
+        resources, before = self._resources, running_total(self._counts[pages])
+        size, threads = before.item(-1) * width, resources.threads
+        largest = min(_LARGEST_TASK, resources.memory // (16 * threads))
+        least = max(_LEAST_TASK, self._passes.least_read)
+        count = max(-(-size // largest), min(size // least, _TASKS_FOR_A_THREAD * threads), 1)
+        cuts = before.searchsorted(np.arange(count) * before[-1] // count).tolist()
+
+        def perform(some: Array) -> Tally:
+            own, started = Tally(), perf_counter()
+            work(some, own)
+            own.working_seconds = perf_counter() - started
+            return own
+
+        tasks = [pages[a:b] for a, b in pairwise([*cuts, len(pages)]) if b > a]
+        for own in map_all(perform, tasks, threads):
+            tally.add(own)
