@@ -32,7 +32,7 @@ lint: .venv/.ready-dev
 sanitize: .venv/.ready-dev
 	tests/sanitize.sh .venv/bin/python
 
-bench: .venv-bench/.ready .venv-readers/.ready
+bench: .venv-bench/.ready .venv-readers/.ready .venv-arcae/.ready
 	.venv-bench/bin/python -m benchmarks $(ARGS)
 
 reproduce: .venv/.ready-dev
@@ -61,6 +61,10 @@ lowest:
 
 .venv-readers/.ready: tests/readers/requirements.txt | .venv-readers/bin/python
 	$(call install,.venv-readers,--requirement $<)
+	touch $@
+
+.venv-arcae/.ready: | .venv-arcae/bin/python
+	$(call install,.venv-arcae,arcae)
 	touch $@
 
 .PRECIOUS: %/bin/python

@@ -21,6 +21,8 @@ setup(
                 # These let sums and comparisons of floats be vectorised. They link no library.
                 "-fopenmp-simd",
                 "-fno-trapping-math",
+                # Fused multiplications would round differently from one processor to another.
+                "-ffp-contract=off",
             ],
             py_limited_api=is_limited,
             optional=True,

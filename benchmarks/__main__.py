@@ -15,6 +15,7 @@ from benchmarks import (
     end_to_end,
     remote,
     sets,
+    spectra,
     ten_queries,
     values,
     workers,
@@ -22,6 +23,7 @@ from benchmarks import (
 from elfs import kernels
 
 SECTIONS = {
+    "spectra": spectra.spectra,
     "daily": daily.daily,
     "continuum": ten_queries.continuum,
     "line": ten_queries.line,

@@ -1,6 +1,6 @@
-"""Simulated Measurement Sets, written by python-casacore alone in tiles of whole spectra."""
+"""Simulated Measurement Sets, written by python-casacore alone."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,16 +31,16 @@ class Shape(NamedTuple):
         return f"{self.antennas} antennas x {self.channels:,} channels"
 
 
-def new_set(path: Path, shape: Shape) -> Any:
-    """Without rows, stored as CASA's own are."""
-    tiles = {"DATA": [4, shape.channels, max(1, 32768 // shape.channels)]}
+def new_set(path: Path, shape: Shape, tile: Sequence[int] = ()) -> Any:
+    """Without rows, stored as CASA's own are, or in tiles of polarizations x channels x rows."""
+    tiles = {"DATA": list(tile) or [4, shape.channels, max(1, 32768 // shape.channels)]}
     tiles |= {"FLAG": tiles["DATA"], "WEIGHT": [4, 1024], "SIGMA": [4, 1024], "UVW": [3, 1024]}
     managers: dict[str, Any] = {
         "*0": {"TYPE": "IncrementalStMan", "NAME": "Slow", "SPEC": {}, "COLUMNS": _SLOW}
     }
-    for name, tile in tiles.items():
+    for name, sides in tiles.items():
         kind = "TiledColumnStMan" if name == "UVW" else "TiledShapeStMan"
-        spec = {"DEFAULTTILESHAPE": np.array(tile, "i4")}
+        spec = {"DEFAULTTILESHAPE": np.array(sides, "i4")}
         managers[f"*{len(managers)}"] = {
             "TYPE": kind,
             "NAME": name,
@@ -59,11 +59,11 @@ def add_rows(table: Any, columns: Mapping[str, Array]) -> None:
         table.putcol(name, values, first, count)
 
 
-def simulated(folder: Path, shape: Shape) -> Path:
+def simulated(folder: Path, shape: Shape, tile: Sequence[int] = ()) -> Path:
     """It is made once."""
-    path = folder / "{}x{}x{}.ms".format(*shape)
+    path = folder / f"{'x'.join(map(str, (*shape, *tile)))}.ms"
     if not path.exists():
-        with new_set(draft := path.with_suffix(".draft"), shape) as table:
+        with new_set(draft := path.with_suffix(".draft"), shape, tile) as table:
             for columns in _batches(shape):
                 add_rows(table, columns)
         _describe(draft, shape)

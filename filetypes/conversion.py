@@ -47,6 +47,7 @@ _TYPES: dict[str, type[File]] = {
     "line": IFLinePLOPFile,
     "continuum": IFContPLOPFile,
 }
+_KEYS_OF_READS = "time", "baseline", "antenna", "pol", "polarization", "spw", "if", "channel"
 _FOR_VISIBILITIES: dict[type[RecordFile], type[RecordFile]] = {
     PLOPFile: IFPLOPFile,
     GridFile: IFGridFile,
@@ -86,7 +87,8 @@ def convert(
     Without `axes`, visibilities get time, baseline and polarization, and other records what
     `advise` recommends, which is passed to `on_advice`. With `append`, records are added to an
     existing file, in one commit; `sole_writer` is then as for `open`. For arrays,
-    further keywords go to `from_array`. Of a Measurement Set, `column` becomes `vis`.
+    further keywords go to `from_array`; a PLOP file takes `access`, as `from_records` does. Of a
+    Measurement Set, `column` becomes `vis`.
 
     `scheduler` is a Dask address or client, whose workers then share the work. If `path` is a URL,
     the file is uploaded through fsspec, with any `storage_options`.
@@ -117,7 +119,7 @@ def convert(
             wants_records=append
             or axes is not None
             or bool(file_type and issubclass(file_type, RecordFile)),
-            wants_arrays=bool(layout or (file_type and not issubclass(file_type, RecordFile))),
+            wants_arrays=_wants_arrays(file_type, layout),
             column=column,
         )
         with options.held:
@@ -127,10 +129,16 @@ def convert(
             if isinstance(found, ArraySource):
                 file_type = _array_type(file_type, label_of(sources[0]), options)
             else:
-                _check_for_records(
-                    file_type, label_of(sources[0]), [*layout, *["variable"] * bool(variable)]
-                )
-                file_type = file_type or (None if scheduler is None else PLOPFile)
+                for_arrays = [*layout.keys() - {"access"}, *["variable"] * bool(variable)]
+                _check_for_records(file_type, label_of(sources[0]), sorted(for_arrays))
+                layout = {name: given for name, given in layout.items() if given}
+                if layout and file_type and not issubclass(file_type, PLOPFile):
+                    raise ArgumentError(
+                        f"a {file_type.type_name} takes no access; a PLOP file does"
+                    )
+                file_type = file_type or (None if scheduler is None and not layout else PLOPFile)
+                if layout and axes is None and file_type and not file_type.default_axes:
+                    axes = _axes_named(layout["access"], found)
                 file_type, layout["axes"] = _record_type(file_type, axes, found, options, on_advice)
             if scheduler is not None:
                 found = _on_cluster(found, file_type, scheduler, sources, options)
@@ -187,6 +195,25 @@ def _append(sources: list[Any], path: Path, options: ReadOptions, is_sole: bool)
         file.close_uncommitted()  # Even if `close` was stopped, as the caller has no handle.
         raise
     return RecordFile.open(path, memory=memory, threads=threads)
+
+
+def _wants_arrays(wanted: Any, layout: Mapping[str, Any]) -> bool:
+    """Records take `access` too, and name the keys of visibilities in it."""
+    if wanted and not issubclass(wanted, RecordFile):
+        return True
+    if layout.keys() != {"access"}:
+        return bool(layout)
+    return not wanted and not any(key in _KEYS_OF_READS for key in _keys_in(layout["access"]))
+
+
+def _keys_in(access: Any) -> list[Any]:
+    patterns = access if isinstance(access, list | tuple) else [access]
+    return list(dict.fromkeys(key for one in patterns if isinstance(one, Mapping) for key in one))
+
+
+def _axes_named(access: Any, source: Source) -> list[str] | None:
+    """The keys of some reads, unless the records are visibilities, which have their own."""
+    return None if "convention" in source.header else _keys_in(access) or None
 
 
 def _array_type(wanted: Any, label: str, options: ReadOptions) -> Any:

@@ -29,13 +29,13 @@ from elfs.base.scan import Scan
 from elfs.kernels.fields import keep_fields
 from elfs.selecting.selection import Selection
 from elfs.sorting.external import Sorter
-from elfs.sorting.in_memory import sorted_rows
+from elfs.sorting.in_memory import sorted_copy, sorted_shares
 from elfs.storage.pages import Tally
-from elfs.support.forks import new_lock
+from elfs.support.forks import cached_property, new_lock
 from elfs.support.ndarrays import Array, scratch, subset
 from elfs.support.parallel import map_all, map_waves
 from elfs.support.resources import MIB, Resources
-from queries.schedule import Stage, Task, along_slices, schedule
+from queries.schedule import SMALLEST_TASK, Stage, Task, along_slices, schedule
 from queries.stats import Explanation, Stats
 
 if TYPE_CHECKING:
@@ -89,7 +89,6 @@ class Run:
         scan = scan or file.internals.scan(selection, reuse)
         self.scan = scan = scan if share is None else share.cut(scan)
         self.dtype = subset(scan.dtype, columns) if columns and hidden else scan.dtype
-        self._stages = self._scheduled(file.cache_policy.read_ahead)
         is_cached = reuse or (file.cache_policy.keep_keys and bool(selection.conditions))
         self._reserved = _BESIDE_A_SORT + is_cached * min(file.resources.cache, _BESIDE_A_SORT)
         self._tally = Tally()
@@ -98,6 +97,10 @@ class Run:
         self._cancelled = False
         self.records = 0
         self.seconds = 0.0
+
+    @cached_property
+    def _stages(self) -> list[Stage]:
+        return self._scheduled(self._file.cache_policy.read_ahead)
 
     def _scheduled(self, read_ahead: int) -> list[Stage]:
         least, keys = self._file.container.device.least_read, len(self._order)
@@ -202,15 +205,15 @@ class Run:
 
     def read(self) -> Array:
         """All the records. Where possible, threads read straight into the result."""
-        stages, is_thinned = self._stages, self._step > 1 or self._limit is not None
-        is_small = len(stages) == 1 and len(stages[0].tasks) == 1 and not stages[0].together
-        if stages and not is_thinned and not is_small:
-            records = self.scan.read_all(self.dtype, self._order, self._resources, self._tally)
+        scan, is_thinned = self.scan, self._step > 1 or self._limit is not None
+        if not is_thinned and scan.before.item(-1) * scan.record_bytes > SMALLEST_TASK:
+            records = scan.read_all(self.dtype, self._order, self._resources, self._tally)
             if records is not None:
                 return records
+        stages = self._stages
         if is_thinned or self.dtype is not self.scan.dtype:
             slabs = [_slab_of(batch) for batch in self.batches()]
-        elif is_small:
+        elif len(stages) == 1 and len(stages[0].tasks) == 1 and not stages[0].together:
             return self._perform(stages[0].tasks[0])
         else:
             slabs = [slab for stage in stages for slab in self._slabs(stage)]
@@ -233,10 +236,11 @@ class Run:
         if _most(stage) > self._sorter().capacity:
             return [_slab_of(batch) for batch in self._stream(stage, self._sorter())]
         records = self._assemble(self._sized(stage.tasks))
-        rows = sorted_rows(records, self._order)
-        if rows is None:
+        shares = sorted_shares(records, self._order, threads := self._resources.threads)
+        if shares is None:
             return [_slab_of(records)]
-        portions = np.array_split(rows, 2 * self._resources.threads)
+        each = max(1, 2 * threads // len(shares))
+        portions = [some for rows in shares for some in np.array_split(rows, each)]
         return [_Slab(len(some), partial(kernels.take_rows, records, some)) for some in portions]
 
     def _sized(self, tasks: list[Task]) -> list[_Slab]:
@@ -264,8 +268,7 @@ class Run:
         tally, started = Tally(), perf_counter()
         if task.sort:
             room = scratch("unsorted", task.most, self.scan.dtype)
-            records = self.scan.read(task.span, tally, room)
-            records = kernels.take_rows(records, sorted_rows(records, self._order), out)
+            records = sorted_copy(self.scan.read(task.span, tally, room), self._order, out)
         else:
             records = self.scan.read(task.span, tally, out)
         self._account(tally, started)

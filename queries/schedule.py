@@ -23,7 +23,7 @@ from elfs.base.scan import Scan
 from elfs.support.ndarrays import Array
 from elfs.support.resources import KIB, Resources
 
-_SMALLEST_TASK = 768 * KIB  # Less is done sooner than another thread wakes.
+SMALLEST_TASK = 768 * KIB  # Less is done sooner than another thread wakes.
 _SMALLEST_PART = 256 * KIB
 
 
@@ -63,7 +63,7 @@ def schedule(
         resources.memory // (16 * resources.threads),
     )
     # A little over an equal share, so that whole pages leave no small task over.
-    size = min(largest, max(_SMALLEST_TASK, least, total * width * 33 // (32 * resources.threads)))
+    size = min(largest, max(SMALLEST_TASK, least, total * width * 33 // (32 * resources.threads)))
     target = max(1, size // width)
     if total <= target:
         return [Stage([Task(slice(0, pages), total, sort_keys > 0)], False)]

@@ -108,7 +108,7 @@ class BoxReader(Access):
                 grain[at] //= 2
         return cuts_of(extent, grain, most, longest)
 
-    def begin(self, box: Extent) -> Callable[[], None]:
+    def begin(self, box: Sequence[Indices | range]) -> Callable[[], None]:
         """With the lock held: make ready to read a box, and give a `guard` for that."""
         self.gate.settle()
         for indices, length in zip(box, self._file.shape, strict=True):

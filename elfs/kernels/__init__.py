@@ -5,6 +5,7 @@ from elfs.kernels.calls import (
     add_points,
     add_rows,
     add_samples,
+    all_below,
     all_marked,
     bin_numbers,
     bound_points,
@@ -24,11 +25,14 @@ from elfs.kernels.calls import (
     order_labels,
     part_signs,
     passes,
+    place_few,
+    put_rows,
     read_ranges,
     sort_rows,
     split_planes,
     take_means,
     take_rows,
+    total_rows,
 )
 from elfs.kernels.reference import checksum
 
@@ -37,6 +41,7 @@ __all__ = [
     "add_points",
     "add_rows",
     "add_samples",
+    "all_below",
     "all_marked",
     "bin_numbers",
     "bound_points",
@@ -57,9 +62,12 @@ __all__ = [
     "order_labels",
     "part_signs",
     "passes",
+    "place_few",
+    "put_rows",
     "read_ranges",
     "sort_rows",
     "split_planes",
     "take_means",
     "take_rows",
+    "total_rows",
 ]

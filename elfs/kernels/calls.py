@@ -22,6 +22,7 @@ except ImportError:
     _backend = reference
 
 _NATIVE_KEYS = frozenset(map(np.dtype, "i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()))  # noqa: SIM905
+_ONE_MARK = np.ones(1, bool)
 _ZSTD_LIBRARIES = "libzstd.so.1", "libzstd.1.dylib"
 
 
@@ -78,6 +79,17 @@ def all_marked(marks: Array, rows: Array, each: int) -> bool:
     return bool(_backend.all_marked(marks, rows, each))
 
 
+def all_below(numbers: Array, limit: int) -> bool:
+    """Whether some int64 are all from 0 up to, but not including, a limit."""
+    return all_marked(_ONE_MARK, numbers, int(limit)) if limit > 0 else not len(numbers)
+
+
+def total_rows(counts: Array, rows: Array) -> tuple[Array, int]:
+    """The running total of some rows of uint32, from 0; and its end, or -1 if a row is lacking."""
+    totals = np.empty(len(rows) + 1, np.int64)
+    return totals, _backend.total_rows(counts, rows, totals)
+
+
 def read_ranges(descriptor: int, target: Array, ranges: Array) -> int:
     """In C only: read ranges of a file, and count those before one that passes its end."""
     return _backend.read_ranges(descriptor, target, ranges)  # type: ignore[no-any-return]
@@ -89,17 +101,19 @@ def copy_rows(source: Array, target: Array, rows: Array | None, pieces: Array) -
 
 
 def cover_box(
-    box: Sequence[Array], block_shape: Sequence[int], grid: Sequence[int]
-) -> tuple[Array, Array, Array]:
-    """A box's indices end to end, their offsets in a block and in the box, and the blocks met."""
-    most, width = 1, 2 + 2 * len(box)
-    for own, side in zip(box, block_shape, strict=True):
-        most *= len(own) and min(len(own), own.item(-1) // side - own.item(0) // side + 1)
-    indices = np.concatenate(box)
-    offsets, boxes = np.empty(2 * len(indices), np.int64), np.empty(most * width, np.int64)
-    sizes = np.array([*map(len, box), *block_shape, *grid])
-    count = _backend.cover_box(indices, sizes, offsets, boxes)
-    return indices, offsets.reshape(2, -1), boxes[: count * width].reshape(count, width)
+    box: Sequence[Array | range], block_shape: Sequence[int], grid: Sequence[int], size: int
+) -> tuple[Array, Array, Array, Array, Array]:
+    """A box's indices, their offsets in a block and in the box, the blocks met, and their rows."""
+    made = np.frombuffer(_backend.cover_box(tuple(box), block_shape, grid, size), np.int64)
+    each = sum(map(len, box))
+    rows = 3 * each + (len(made) - 3 * each) // (3 + 2 * len(box))
+    return (
+        made[:each],
+        made[each : 2 * each],
+        made[2 * each : 3 * each],
+        made[3 * each : rows],
+        made[rows:],
+    )
 
 
 def copy_boxes(
@@ -135,6 +149,21 @@ def sort_rows(rows: Array, key: Array, descending: bool, spare: Array) -> bool:
     """Sort `rows` in place by `key[rows]`, stably and with NaN last; return whether any moved."""
     backend = _backend if key.dtype in _NATIVE_KEYS else reference
     return bool(backend.sort_rows(rows, key, key.dtype.kind, descending, spare))
+
+
+def place_few(places: Array, key: Array, descending: bool) -> bool | None:
+    """Give each row its place in such a sort, and say whether any moved; or decline, with None."""
+    if key.dtype not in _NATIVE_KEYS:
+        return None
+    outcome = _backend.place_few(places, key, key.dtype.kind, descending)
+    return None if outcome < 0 else bool(outcome)
+
+
+def put_rows(source: Array, places: Array, out: Array | None = None) -> Array:
+    """The inverse of `take_rows`, for places that are all different."""
+    out = np.empty(len(source), source.dtype) if out is None else out
+    _backend.put_rows(source, out, places)
+    return out
 
 
 def bin_numbers(keys: Array, edges: Array) -> Array:

@@ -4,6 +4,9 @@ Index arrays are int64. `ranges` and `pieces` are flat triples of source offset,
 and length, in bytes. `kind` is the key's `dtype.kind`, which the buffer protocol lacks.
 """
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 import xxhash
 
@@ -61,6 +64,14 @@ def all_marked(marks: Array, rows: Array, each: int) -> int:
     return not len(own) or bool(own.min() >= 0 and own.max() < len(marks) and marks.take(own).all())
 
 
+def total_rows(counts: Array, rows: Array, totals: Array) -> int:
+    """Put the running total of some uint32 in `totals`, from 0. Return it, or -1 for a bad row."""
+    if len(rows) and not 0 <= rows.min() <= rows.max() < len(counts):
+        return -1
+    totals[0], totals[1:] = 0, counts.take(rows)
+    return int(np.add.accumulate(totals, out=totals)[-1])
+
+
 def copy_rows(source: Array, target: Array, rows: Array | None, pieces: Array) -> None:
     """Copy pieces of the given source rows (or of all) to consecutive target rows."""
     for start, place, length in pieces.reshape(-1, 3).tolist():
@@ -68,29 +79,33 @@ def copy_rows(source: Array, target: Array, rows: Array | None, pieces: Array) -
         piece_of(target, place, length)[:] = column if rows is None else column[rows]
 
 
-def cover_box(indices: Array, sizes: Array, offsets: Array, boxes: Array) -> int:
-    """List, in C order, the blocks that a box meets; return how many there are.
+def cover_box(
+    box: tuple[Array | range, ...], sides: Sequence[int], grid: Sequence[int], size: int
+) -> Array:
+    """The blocks, of these sides in such a grid, that a box of ascending indices meets.
 
-    `indices` holds the box's ascending indices for each dimension in turn. `sizes` holds their
-    counts, then a block's shape, then the shape of the grid of blocks. `offsets` receives what each
-    index adds to an element's place in its block, and then the same for its place in the box.
-    `boxes` receives each block's number, 0, and a start and a stop in `indices` for each dimension.
+    It gives five lists of int64, end to end. The first has the indices of each dimension in turn.
+    The next two have what each adds to the place of an element of `size` in its block, and in the
+    box. The fourth has the blocks' numbers, in C order. The last has for each block its number, 0,
+    and a start and a stop in the indices for each dimension.
     """
-    lengths, sides, grid = sizes.reshape(3, -1)
-    in_block, in_box = offsets.reshape(2, len(indices))
+    indices, lengths = (
+        np.concatenate([np.asarray(one, np.int64) for one in box]),
+        list(map(len, box)),
+    )
+    in_block, in_box = np.empty((2, len(indices)), np.int64)
     rows, first = np.zeros((1, 2), np.int64), 0
-    for at, length in enumerate(lengths.tolist()):
+    for at, length in enumerate(lengths):
         own = slice(first, first + length)
         blocks, within = np.divmod(indices[own], sides[at])
-        in_block[own] = within * sides[at + 1 :].prod()
-        in_box[own] = np.arange(length) * lengths[at + 1 :].prod()
+        in_block[own] = within * (size * math.prod(sides[at + 1 :]))
+        in_box[own] = np.arange(length) * (size * math.prod(lengths[at + 1 :]))
         cuts = np.flatnonzero(np.diff(blocks, prepend=-1, append=-1))
         runs = np.tile(np.stack([cuts[:-1], cuts[1:]], 1), (len(rows), 1))
         rows = np.hstack([rows.repeat(max(0, len(cuts) - 1), 0), first + runs])
         rows[:, 0] = rows[:, 0] * grid[at] + blocks[runs[:, 0]]
         first += length
-    boxes[: rows.size] = rows.ravel()
-    return len(rows)
+    return np.concatenate([indices, in_block, in_box, rows[:, 0], rows.ravel()])
 
 
 def copy_boxes(
@@ -160,6 +175,21 @@ def sort_rows(rows: Array, key: Array, kind: str, descending: bool, spare: Array
             order = np.roll(order, -np.count_nonzero(np.isnat(values)))
     rows[:] = rows[order]
     return bool((order[1:] < order[:-1]).any())
+
+
+def place_few(places: Array, key: Array, kind: str, descending: bool) -> int:
+    """Give each row its place in such a sort, and return whether any moved.
+
+    In C it returns -1 instead where the key has more than 1,024 values, or equal ones that differ.
+    """
+    moved = sort_rows(rows := np.arange(len(key)), key, kind, descending, places)
+    places[rows] = np.arange(len(key))
+    return moved
+
+
+def put_rows(source: Array, target: Array, places: Array) -> None:
+    """Copy each source row to its place among the target's."""
+    piece_of(target, 0, source.itemsize)[places] = piece_of(source, 0, source.itemsize)
 
 
 def part_signs(data: Array, width: int, run: int, signs: Array, is_even: Array) -> None:

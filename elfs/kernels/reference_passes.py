@@ -232,7 +232,7 @@ def _shortened(packets: _Packets, picks: Array, depth: int, exponent: int) -> Ar
     bits[~is_extreme] |= (1 << unread - 1) - 1
     odd = np.flatnonzero(is_extreme & (packets.rows[packets.owners(picks), 6] != 0))
     bits[odd] = packets.bits(picks[odd], packets.width)
-    return bits
+    return np.asarray(bits)
 
 
 def pass_packets(

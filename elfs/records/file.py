@@ -15,6 +15,7 @@ from elfs.records.access import RecordAccess
 from elfs.records.derived import Derived
 from elfs.records.kind import Kind
 from elfs.records.placement import Placement
+from elfs.records.reads import Pattern, Read, read_of
 from elfs.records.section import Section
 from elfs.records.sources.base import Source
 from elfs.selecting.domains import is_ordered
@@ -79,10 +80,22 @@ class RecordFile(File):
         return {}
 
     @classmethod
+    def _keys_of_reads(cls, axes: Sequence[str]) -> Mapping[str, str]:
+        """What `access` may name, and the file's spelling of each."""
+        own = [*axes, *(name for names in cls.field_dimensions.values() for name in names)]
+        return {name: name for name in own} | {a: b for a, b in cls.aliases.items() if b in own}
+
+    @classmethod
+    def _typical_reads(cls, access: Sequence[Pattern], sizes: Mapping[str, int]) -> list[Read]:
+        """Those to fit a new file to, given the sizes of its axes and dimensions."""
+        return [read_of(pattern, sizes) for pattern in access]
+
+    @classmethod
     def _record_kind(cls) -> Kind:
         placement_type = getattr(cls, "placement_type", None)
         declared = cls.default_axes, cls.aliases, cls.derived_fields, cls._field_encodings
-        return Kind(cls.type_name, placement_type, *declared, cls._check_header)
+        fitting = cls.field_dimensions, cls._keys_of_reads, cls._typical_reads
+        return Kind(cls.type_name, placement_type, *declared, cls._check_header, *fitting)
 
     @classmethod
     def from_records(
@@ -97,16 +110,18 @@ class RecordFile(File):
         threads: int | None = None,
         overwrite: bool = False,
         progress: Progress | None = None,
+        access: Sequence[Pattern] = (),
     ) -> Self:
         """Write a new file from a structured array or an iterable of them, and return it open.
 
         `axes` are the keys that place the records, with the main sort key first. The file appears
-        whole or not at all, and replaces an existing one only if `overwrite`.
+        whole or not at all, and replaces an existing one only if `overwrite`. `access` lists
+        typical reads, such as `{"time": 1, "channel": 4}`, to which a PLOP file is fitted.
         """
         from elfs.records.loading.creation import Recipe
 
         recipe = Recipe(axes, header, page_size, Resources.of(memory, threads), progress)
-        return cls._from_recipe(path, records, recipe, overwrite)
+        return cls._from_recipe(path, records, recipe._replace(access=access), overwrite)
 
     @classmethod
     def _from_recipe(cls, path: Path, records: Any, recipe: "Recipe", overwrite: bool) -> Self:
@@ -174,10 +189,12 @@ class RecordFile(File):
         *,
         page_size: Size | None = None,
         progress: Progress | None = None,
+        access: Sequence[Pattern] | None = None,
     ) -> None:
         """Commit, by replacing the file with a newly partitioned one that has no free space.
 
-        Deleted records are dropped for good. Readers keep the file that they opened.
+        Deleted records are dropped for good. Readers keep the file that they opened. It is fitted
+        to the same `access` as before, unless given another.
         """
         from elfs.records.loading.creation import Recipe, compacted
 
@@ -185,7 +202,7 @@ class RecordFile(File):
             self.writer()
             self._settle_changes()
             axes = self.axes if axes is None else axes
-            recipe = Recipe(axes, self.header, page_size, self.resources, progress)
+            recipe = Recipe(axes, self.header, page_size, self.resources, progress, access=access)
             self._replace_with(partial(compacted, self.internals, recipe))
 
     def _will_edit(self, fields: Collection[str] | None) -> None:

@@ -47,14 +47,15 @@ class GroupPages:
 
     def __init__(self, container: Container, name: str, width: int, cache: PageCache) -> None:
         self._container, self._name, self._width = container, name, width
-        self._sets = self._open(cache)
+        self.supplies = self._open(cache)
+        """That of each stream."""
 
-    def _open(self, cache: PageCache) -> list[tuple[PageSet, Supply]]:
-        return [(pages := PageSet(self._container, self._name, cache), Supply(pages))]
+    def _open(self, cache: PageCache) -> list[Supply]:
+        return [Supply(PageSet(self._container, self._name, cache))]
 
     def streams(self, pages: Array, tally: Tally, keep: bool) -> tuple[Stream, ...]:
         """The source of a `Part`, for a pass over these pages."""
-        return tuple([supply.stream(pages, tally, keep) for _, supply in self._sets])
+        return tuple([supply.stream(pages, tally, keep) for supply in self.supplies])
 
     def read(self, pages: Array, counts: Array) -> Array:
         """The bytes of pages of so many records, with a row for each record."""
@@ -69,7 +70,7 @@ class GroupPages:
 
     def load_tables(self, pages: Array) -> object:
         """Fetch what leads to these pages."""
-        return [supply.load_tables(pages) for _, supply in self._sets]
+        return [supply.load_tables(pages) for supply in self.supplies]
 
     def predict(self, pages: Array, counts: Array, timer: Timer) -> Tally:
         """The I/O of reading them."""
@@ -85,9 +86,9 @@ class GroupPages:
 
     def _extents(self, pages: Array, counts: Array) -> Iterator[tuple[PageSet, Array, Array]]:
         """Of each stream: the pages that have bytes in it, and their lengths."""
-        for extents, supply in self._sets:
+        for supply in self.supplies:
             lengths = supply.lengths(pages, counts * self._width)
-            yield extents, pages[lengths > 0], lengths[lengths > 0]
+            yield supply.pages, pages[lengths > 0], lengths[lengths > 0]
 
 
 class EncodedPages(GroupPages):
@@ -99,15 +100,15 @@ class EncodedPages(GroupPages):
         self._encoding, self.run = encoding, encoding.run
         super().__init__(container, name, width, cache)
 
-    def _open(self, cache: PageCache) -> list[tuple[PageSet, Supply]]:
+    def _open(self, cache: PageCache) -> list[Supply]:
         container, found = self._container, []
         impossible = partial(container.damaged, f"a page of {self._name} has an impossible length")
         for pointers, listed in stream_tables(self._name, self._encoding):
             pages, table = PageSet(container, pointers, cache), container.table(listed, LENGTH)
-            found.append((pages, Supply(pages, Lengths(table, None, impossible, is_ragged=True))))
+            found.append(Supply(pages, Lengths(table, None, impossible, is_ragged=True)))
         return found
 
     def stream(self, number: int, pages: Array, counts: Array) -> Packed:
         """One stream of some pages."""
-        data, _, lengths = self._sets[number][1].read(pages, counts * self._width, Tally(), False)
+        data, _, lengths = self.supplies[number].read(pages, counts * self._width, Tally(), False)
         return data, lengths

@@ -185,6 +185,18 @@ class Layout:
         constants = {other: value for other, value in self.constants.items() if other != name}
         return type(self)(self.dtype, groups, constants, self.encoded)
 
+    def cut(self, fields: Collection[str], elements: int) -> Self:
+        """This layout with some fields, which stand alone, in blocks of about so many elements."""
+        groups: list[Group] = []
+        for group in self.groups:
+            name, start, _ = group[0]
+            if name not in fields:
+                groups.append(group)
+            elif not start:
+                field = self.dtype[name]
+                groups += [(part,) for part in _blocks(name, field, elements * field.base.itemsize)]
+        return type(self)(self.dtype, tuple(groups), self.constants, self.encoded)
+
     def constant(self, name: str) -> Array:
         """A constant field's value, as an array of one element."""
         return np.frombuffer(self.constants[name], self.dtype[name].base)
@@ -198,13 +210,13 @@ class Layout:
         return join_pieces(pieces)
 
 
-def _blocks(name: str, field: DType) -> list[Part]:
+def _blocks(name: str, field: DType, block: int = 0) -> list[Part]:
     """Cut an array field along its last dimension, or between whole rows if those are short."""
     if not field.shape:
         return [Part(name, 0, field.itemsize)]
     element = field.base.itemsize
     row = field.shape[-1] * element
-    block = max(_BLOCK_BYTES, field.itemsize // _MOST_BLOCKS, element)
+    block = block or max(_BLOCK_BYTES, field.itemsize // _MOST_BLOCKS, element)
     if row <= block:
         starts = list(range(0, field.itemsize, block // row * row))
     else:

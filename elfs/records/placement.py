@@ -7,12 +7,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import numpy as np
 
+from elfs import kernels
 from elfs.errors import ArgumentError
 from elfs.selecting.selection import Plan, Selection
 from elfs.storage.container import Container
 from elfs.support.ndarrays import Array, DType
 
 if TYPE_CHECKING:  # Reading a file needs none of these.
+    from elfs.records.layout import Layout
+    from elfs.records.reads import Fitted, Wishes
     from elfs.records.sources.base import Source
     from elfs.records.sources.spool import Spool
     from elfs.records.sources.survey import Survey
@@ -61,6 +64,9 @@ class Placement(ABC):
     goes_by_axes: ClassVar[bool] = False
     """Whether `admit` needs only the axes, and `find_admitted` can then repeat its answers."""
 
+    fits_reads: ClassVar[bool] = False
+    """Whether it has a `fitted_to_reads`."""
+
     @classmethod
     @abstractmethod
     def fit(cls, survey: Survey, capacity: int) -> Self:
@@ -82,6 +88,11 @@ class Placement(ABC):
     @abstractmethod
     def load(cls, container: Container, dtype: DType) -> Self:
         """The placement that `save` stored, for records of this type."""
+
+    @classmethod
+    def fitted_to_reads(cls, survey: Survey, layout: Layout, wishes: Wishes) -> Fitted:
+        """A layout and the keywords of `fit` that suit typical reads."""
+        raise NotImplementedError
 
     def least_buckets(self, minima: Array) -> Array:
         """For each row of key minima, a bucket that no record with such keys can precede.
@@ -147,7 +158,7 @@ def checked_buckets(
     is_flat = isinstance(found, np.ndarray) and found.ndim == 1 and found.dtype.kind in "iu"
     if is_flat and count in (None, len(found)):
         numbers: Array = found.astype(np.int64, copy=False)
-        if not len(numbers) or numbers.view(np.uint64).max() < placement.bucket_count:
+        if kernels.all_below(numbers, placement.bucket_count):
             return numbers
     raise ArgumentError(
         f"{type(placement).__name__}.{method} must give "

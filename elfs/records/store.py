@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from elfs import kernels
+from elfs.kernels.passing import Stream
 from elfs.records.groups import EncodedPages, GroupPages, group_table
 from elfs.records.layout import Layout
 from elfs.selecting.selection import Plan
 from elfs.storage.cache import PageCache
 from elfs.storage.container import Container
-from elfs.support.ndarrays import Array, running_total, spread
+from elfs.storage.supply import DirectStreams
+from elfs.support.ndarrays import Array, spread
 from elfs.support.parallel import map_all
 
 BUCKET = np.dtype(("<u4", (3,)))
@@ -20,7 +23,7 @@ BUCKET = np.dtype(("<u4", (3,)))
 
 COUNT = np.dtype("<u4")
 
-_MOST_TABLES_AT_ONCE = 8
+_MOST_TABLES_AT_ONCE, _MOST_DIRECT_KEPT = 8, 64
 
 LIVE, DELETED = "records", "deleted"
 
@@ -53,6 +56,18 @@ class RecordStore:
         """Take up the layout in `state`."""
         self.layout = Layout.from_state(self.state["layout"])
         self.groups = [self._group(*numbered) for numbered in enumerate(self.layout.widths)]
+        self._direct: dict[tuple[int, ...], DirectStreams] = {}
+
+    def direct_streams(
+        self, groups: tuple[int, ...], pages: Array
+    ) -> list[tuple[Stream, ...]] | None:
+        """Those of each group, if a pass can read these pages of all of them for itself."""
+        if (found := self._direct.get(groups)) is None:
+            if len(self._direct) >= _MOST_DIRECT_KEPT:
+                self._direct.clear()
+            supplies = [self.groups[group].supplies for group in groups]
+            found = self._direct[groups] = DirectStreams(supplies, self._cache, len(self.counts))
+        return found.of(pages)
 
     def _group(self, number: int, width: int) -> GroupPages:
         place = self._container, group_table(self.name, number), width, self._cache
@@ -91,8 +106,8 @@ class RecordStore:
 
     def records_before(self, pages: Array) -> Array:
         """The records before each of these pages, and in all."""
-        before = running_total(self.counts.take(pages))
-        if before[-1] > len(self):
+        before, total = kernels.total_rows(self.counts.view(pages), pages)
+        if not 0 <= total <= len(self):
             raise self._container.damaged("its pages have more records than exist")
         return before
 

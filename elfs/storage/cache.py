@@ -1,6 +1,6 @@
 """The page cache, and the policy by which a file type steers it."""
 
-from collections.abc import Hashable
+from collections.abc import Container
 
 import attrs
 import numpy as np
@@ -8,6 +8,8 @@ import numpy as np
 from elfs import kernels
 from elfs.support.forks import new_lock
 from elfs.support.ndarrays import Array, starts_of
+
+Owner = tuple[str, int]
 
 
 @attrs.frozen
@@ -43,16 +45,20 @@ class PageCache:
         """Forget every page, and give the memory back."""
         with self._lock:
             self.epoch += 1
-            self._positions: dict[Hashable, Array] = {}
+            self._positions: dict[Owner, Array] = {}
             self._ring = np.empty(0, np.uint8)
             self._head = 2 * self.capacity  # So that position 0 means absent.
 
-    def holds_any(self, owner: Hashable) -> bool:
+    def holds_any(self, owner: Owner) -> bool:
         """Whether a look-up for this set of pages could succeed."""
         return owner in self._positions
 
+    def holds_any_named(self, names: Container[str]) -> bool:
+        """Likewise, for several at once. An owner is a name and an epoch."""
+        return any(name in names for name, _ in list(self._positions))
+
     def fetch(
-        self, owner: Hashable, pages: Array, lengths: Array, places: Array, target: Array
+        self, owner: Owner, pages: Array, lengths: Array, places: Array, target: Array
     ) -> Array:
         """Copy the pages that are present to their places in `target`; return a mask of them."""
         with self._lock:
@@ -68,7 +74,7 @@ class PageCache:
 
     def store(
         self,
-        owner: Hashable,
+        owner: Owner,
         page_count: int,
         pages: Array,
         lengths: Array,

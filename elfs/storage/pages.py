@@ -12,6 +12,7 @@ from elfs.kernels.passing import Cost
 from elfs.storage.cache import PageCache
 from elfs.storage.container import Container
 from elfs.storage.extents import POINTER, find_damage, read_extents
+from elfs.storage.table import Table
 from elfs.support.ndarrays import Array, starts_of
 
 
@@ -60,10 +61,12 @@ class PageSet:
         self, container: Container, name: str, cache: PageCache, device: Device | None = None
     ) -> None:
         """The pages are on the container's device, unless another is given."""
-        self._device = device or container.device
-        self._name = container.full_name(name)
+        self.device = device or container.device
+        self.name = container.full_name(name)
         self._pointers = container.table(name, POINTER)
         self._cache = cache
+        self.is_fixed = type(self._pointers) is Table
+        """Whether its pages can never change, as they can for a writer."""
 
     def read(
         self,
@@ -76,21 +79,21 @@ class PageSet:
         keep: bool,
     ) -> None:
         """Put checked pages at their places in `target`, and in the cache too if `keep`."""
-        owner, began = (self._name, self._cache.epoch), perf_counter()
+        owner, began = (self.name, self._cache.epoch), perf_counter()
         if self._cache.holds_any(owner):
             missed = ~self._cache.fetch(owner, pages, lengths, places, target)
             pages, lengths, places = pages[missed], lengths[missed], places[missed]
             tally.cache_hits += len(missed) - len(pages)
-        pointers, started = self._pointers.take(pages), self._device.clock
+        pointers, started = self._pointers.take(pages), self.device.clock
         reads, size = read_extents(
-            self._device,
+            self.device,
             pointers,
             lengths,
             places,
             target,
             describe=lambda index: self._describe(pages[index]),
         )
-        tally.modelled_seconds += self._device.clock - started
+        tally.modelled_seconds += self.device.clock - started
         tally.io_seconds += perf_counter() - began
         tally.reads += reads
         tally.bytes_read += size
@@ -99,8 +102,8 @@ class PageSet:
 
     def direct(self, pages: Array) -> tuple[int, Array | None]:
         """A descriptor and pointers by which a pass can read these pages; or -1, if it cannot."""
-        descriptor = self._device.descriptor()
-        if descriptor < 0 or self._cache.holds_any((self._name, self._cache.epoch)):
+        descriptor = self.device.descriptor()
+        if descriptor < 0 or self._cache.holds_any((self.name, self._cache.epoch)):
             return -1, None
         return descriptor, self._pointers.view(pages)
 
@@ -117,7 +120,7 @@ class PageSet:
     def find_damage(self, pages: Array, lengths: Array) -> Iterator[str]:
         """Name those of the pages that are damaged."""
         pointers = self._pointers.take(pages)
-        return find_damage(self._device, pointers, lengths, lambda at: self._describe(pages[at]))
+        return find_damage(self.device, pointers, lengths, lambda at: self._describe(pages[at]))
 
     def _describe(self, page: int) -> str:
-        return f"page {page} of {self._name}"
+        return f"page {page} of {self.name}"

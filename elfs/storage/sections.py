@@ -22,7 +22,7 @@ _BY_NAME = {
     "write_sparse_table",
     "write_blob",
 }
-_INHERITED = "axes", "placement_options"
+_INHERITED = "axes", "placement_options", "access"
 
 
 def count_sections(container: Container) -> int:

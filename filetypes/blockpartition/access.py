@@ -10,7 +10,7 @@ import numpy as np
 
 from elfs.arrays.access import ArrayAccess
 from elfs.arrays.boxes.cover import Cover
-from elfs.arrays.boxes.indexing import Box
+from elfs.arrays.boxes.indexing import plain_box
 from elfs.arrays.reading import ArrayHost
 from elfs.base.access import Gate
 from elfs.selecting.selection import Selection
@@ -24,7 +24,7 @@ from filetypes.blockpartition.store import BlockStore
 if TYPE_CHECKING:  # Indexing needs no scan.
     from elfs.arrays.scan import Request, Tiles
 
-_LEAST_TASK = 2048 * KIB  # Less is done sooner than another thread wakes.
+_LEAST_TASK = 640 * KIB  # Less is done sooner than another thread wakes.
 
 
 class Blocks(NamedTuple):
@@ -43,12 +43,17 @@ class Blocks(NamedTuple):
 
 
 class BlockAccess(ArrayAccess):
-    """Reads blocks in the order in which they lie."""
+    """Reads blocks in the order in which they lie. `own_read_box` is BlockPartitionFile's."""
 
     reads_in_place = True
 
-    def __init__(self, file: ArrayHost, gate: Gate, blocks: Blocks) -> None:
+    def __init__(self, file: ArrayHost, gate: Gate, blocks: Blocks, own_read_box: object) -> None:
         super().__init__(file, gate)
+        device = self.container.device
+        self._has_own_reading = getattr(file.read_box, "__func__", None) is own_read_box
+        self._is_local = device.descriptor() >= 0 and not device.geometry.depth
+        self._longest_side = self.most_indices([np.empty(0)])[0]
+        self._least_shared = min(2 * _LEAST_TASK, self.resources.batch_bytes)
         self.blocks, self._first_store = blocks, next(iter(blocks.stores.values()))
 
     def request_order(self, store: BlockStore, pages: Array, met: Sequence[int] = ()) -> Array:
@@ -62,10 +67,22 @@ class BlockAccess(ArrayAccess):
         order = partial(self.request_order, self._first_store)
         return BlockTiles(request, self.blocks.stores, met, order)
 
+    def get(self, names: Sequence[str], key: Any) -> Any:
+        """Integers and plain slices need no `Index`, unless `read_box` is a subclass's."""
+        plain = self._has_own_reading and len(names) == 1 and plain_box(key, self._file.shape)
+        if not plain or max(map(len, plain[0])) > self._longest_side:
+            return super().get(names, key)
+        (box, shape), (name,) = plain, names
+        with self.gate.lock:
+            check_unchanged = self.begin(box)
+        values = np.empty(shape, self.variables[name])
+        self.gather(name, box, values, Tally(), reuse=False, check_unchanged=check_unchanged)
+        return values if shape else values[()]
+
     def gather(
         self,
         name: str,
-        box: Box,
+        box: Sequence[Array | range],
         out: Array,
         tally: Tally,
         *,
@@ -79,14 +96,17 @@ class BlockAccess(ArrayAccess):
         store = self.blocks.stores[name]
         if not out.size:
             return
-        room = self.gate.cache.capacity * reuse // store.block_bytes
         try:
-            cover = Cover(box, self.blocks.shape, self.blocks.room)
-            order = self.request_order(store, cover.pages)
-            share = -(-len(order) // self.resources.threads) * store.block_bytes
-            least = max(_LEAST_TASK, self.container.device.least_read)
-            step = max(1, min(max(share, least), self.resources.batch_bytes) // store.block_bytes)
+            cover = Cover(box, self.blocks.shape, self.blocks.room, out.itemsize)
             out, boxes = (out, None) if cover.lies_end_to_end(out) else cover.boxes_for(out)
+            size = len(cover.pages) * store.block_bytes
+            if self._is_local and not reuse and size < self._least_shared:
+                started = perf_counter()
+                store.put(cover.pages, None, out, boxes, tally, keep=False)
+                tally.working_seconds += perf_counter() - started
+                return
+            order, step = self.request_order(store, cover.pages), self._step(store, size)
+            room = self.gate.cache.capacity * reuse // store.block_bytes
 
             def gather_some(first: int) -> Tally:
                 chosen, own, started = order[first : first + step], Tally(), perf_counter()
@@ -98,6 +118,15 @@ class BlockAccess(ArrayAccess):
                 tally.add(own)
         finally:
             check_unchanged()
+
+    def _step(self, store: BlockStore, size: int) -> int:
+        """The blocks of a task. Those that are read straight from a file take no memory."""
+        resources, least = self.resources, max(_LEAST_TASK, self.container.device.least_read)
+        largest = resources.batch_bytes * (4 if self._is_local else 1)
+        tasks = -(-size // (largest * resources.threads)) * resources.threads
+        if self._is_local and size > 4 * least * tasks:
+            tasks *= 2  # So that a thread that wakes late leaves the others little to wait for.
+        return max(1, -(-min(max(size // tasks, least), largest) // store.block_bytes))
 
     def page_offsets(self) -> Array:
         """Where in the file each block of the first variable lies, or 0 if it is unwritten."""

@@ -65,7 +65,9 @@ class BlockPartitionFile(ArrayFile):
 
     @kept_internals
     def internals(self) -> BlockAccess:
-        return BlockAccess(self, self._reading_gate(), self._stored_blocks)
+        return BlockAccess(
+            self, self._reading_gate(), self._stored_blocks, BlockPartitionFile.read_box
+        )
 
     @classmethod
     def lay_out(

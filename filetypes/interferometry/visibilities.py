@@ -1,6 +1,6 @@
 """What visibility records mean, whatever places them."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -10,6 +10,7 @@ from elfs.base.handle import kept_internals
 from elfs.errors import ArgumentError, warn
 from elfs.records.derived import Derived
 from elfs.records.file import RecordFile
+from elfs.records.reads import Pattern, Read
 from elfs.selecting.intervals import Intervals
 from elfs.selecting.keys import Key
 from elfs.selecting.selection import EVERYTHING, Selection
@@ -70,6 +71,17 @@ class VisibilityFile(RecordFile):
         """
         is_short = dtype["weight"].itemsize < _SHORT_WEIGHTS and "spw" not in names_of(dtype)
         return {} if is_short else {"weight": "signs"}
+
+    @classmethod
+    def _keys_of_reads(cls, axes: Sequence[str]) -> Mapping[str, str]:
+        antenna = {"antenna": "antenna"} if "baseline" in axes else {}
+        return {"spw": "if", **antenna, **super()._keys_of_reads(axes)}
+
+    @classmethod
+    def _typical_reads(cls, access: Sequence[Pattern], sizes: Mapping[str, int]) -> list[Read]:
+        from filetypes.interferometry.reads import typical_reads
+
+        return typical_reads(access, sizes)
 
     @classmethod
     def _check_header(cls, header: Mapping[str, Any], dtype: DType) -> None:

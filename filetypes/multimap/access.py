@@ -14,6 +14,7 @@ from elfs.selecting.selection import Selection
 from elfs.storage.pages import Tally
 from elfs.support.ndarrays import Array
 from filetypes.blockpartition.access import BlockAccess, Blocks
+from filetypes.blockpartition.file import BlockPartitionFile
 from filetypes.blockpartition.store import BlockStore
 from filetypes.multimap.cost import Part, predict
 from filetypes.multimap.cubes import Cube
@@ -24,7 +25,7 @@ class CellAccess(BlockAccess):
     """`axes` lists the dimensions as the mapping takes them, with the primary one first."""
 
     def __init__(self, file: ArrayHost, gate: Gate, blocks: Blocks, axes: Sequence[int]) -> None:
-        super().__init__(file, gate, blocks)
+        super().__init__(file, gate, blocks, BlockPartitionFile.read_box)
         self._axes, self._state = axes, file.container.state["multimap"]
         self._mapping = self._state.get("used", self._state["mapping"])
 

@@ -129,13 +129,16 @@ class MultiMapPointFile(RecordFile):
         threads: int | None = None,
         overwrite: bool = False,
         progress: Progress | None = None,
+        access: Sequence[Mapping[str, float]] = (),
     ) -> Self:
         """As for any record file, with cells made `fill_factor` full on average."""
         from elfs.records.loading.creation import Recipe
 
         if not isinstance(fill_factor, int | float) or not 0 < fill_factor <= 1:
             raise ArgumentError(f"fill_factor must be above 0 and at most 1, not {fill_factor!r}")
-        recipe = Recipe(axes, header, page_size, Resources.of(memory, threads), progress)
+        recipe = Recipe(
+            axes, header, page_size, Resources.of(memory, threads), progress, access=access
+        )
         found = None if geometry is None else Geometry.load(geometry)
         recipe = recipe._replace(geometry=found, options={"fill_factor": fill_factor})
         return cls._from_recipe(path, records, recipe, overwrite)

@@ -14,9 +14,11 @@ from elfs.storage.container import Container
 from elfs.support.ndarrays import Array, DType, c_strides
 from filetypes.plop import splitting
 from filetypes.plop.slices import Slices
-from filetypes.plop.split_tree import SplitTree, fair_slices, fit_limits, slice_type
+from filetypes.plop.split_tree import SplitTree, fair_slices, fit_limits, most_slices, slice_type
 
 if TYPE_CHECKING:
+    from elfs.records.layout import Layout
+    from elfs.records.reads import Fitted, Wishes
     from elfs.records.sources.distribution import Distribution
     from elfs.records.sources.survey import Survey
     from elfs.storage.writer import ContainerWriter
@@ -33,7 +35,7 @@ class _Touched(NamedTuple):
 class Partition(Slices, Placement):
     """Keeps count of the records in each slice, and has crowded ones split."""
 
-    goes_by_axes = True
+    goes_by_axes = fits_reads = True
 
     def __init__(self, trees: Mapping[str, SplitTree]) -> None:
         super().__init__(trees)
@@ -44,12 +46,24 @@ class Partition(Slices, Placement):
         """The axes along which those records have been counted in already, from their survey."""
 
     @classmethod
-    def fit(cls, survey: Survey, capacity: int) -> Self:
+    def fitted_to_reads(cls, survey: Survey, layout: Layout, wishes: Wishes) -> Fitted:
+        from filetypes.plop.fitting import fitted
+
+        counts = {axis: most_slices(found) for axis, found in survey.distributions.items()}
+        return fitted(layout, counts, survey.count, wishes)
+
+    @classmethod
+    def fit(cls, survey: Survey, capacity: int, slices: Mapping[str, int] | None = None) -> Self:
+        """`slices` has about how many each axis is to have, in the order of their nesting."""
         found = survey.distributions
-        limits = share_out(found, len(survey.source), capacity)
-        # After the main axis, those with fewer slices come first, which makes for longer reads.
-        main, *others = found
-        nesting = [main, *sorted(others, key=lambda axis: len(limits[axis]))]
+        if slices:
+            limits = {axis: fit_limits(found[axis], count) for axis, count in slices.items()}
+            nesting = list(slices)
+        else:
+            limits = share_out(found, len(survey.source), capacity)
+            # After the main axis, those with fewer slices come first, for longer reads.
+            main, *others = found
+            nesting = [main, *sorted(others, key=lambda axis: len(limits[axis]))]
         trees = {}
         for axis in nesting:
             rows = np.zeros(len(limits[axis]), slice_type(limits[axis].dtype, len(nesting)))

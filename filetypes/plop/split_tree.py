@@ -33,6 +33,12 @@ def fair_slices(values: int, is_complete: bool, room: float, axes: int) -> int:
     return slices
 
 
+def most_slices(distribution: Distribution) -> int:
+    """As many as there are values, or as a sample of them can place."""
+    values = len(distribution.counted()[0])
+    return max(1, values if distribution.is_complete else values // _FEWEST_SAMPLES_PER_SLICE)
+
+
 def fit_limits(distribution: Distribution, slices: int) -> Array:
     """About so many slices with equal counts; a slice for each value if there are no more."""
     values, counts = distribution.counted()

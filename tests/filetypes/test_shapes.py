@@ -161,7 +161,7 @@ def test_damage_to_one_shape_spares_the_others(path, parts, tmp_path):
     with elfs.open(path) as file:
         store = file.internals.sections[1].store
         page = np.flatnonzero(store.counts.read())[:1]
-        flip(path, int(store.groups[0]._sets[0][0].offsets(page)[0]))
+        flip(path, int(store.groups[0].supplies[0].pages.offsets(page)[0]))
         with pytest.raises(elfs.CorruptFileError, match="section 1 records group 0"):
             file.verify()
         lost = int(store.counts.take(page)[0])

@@ -116,12 +116,43 @@ def test_a_cover_lists_each_block_that_is_met(dimensions):
     box = [np.array(sorted(indices), np.int64) for indices, _ in dimensions]
     sides = [side for _, side in dimensions]
     grid = [20 // side + 1 for side in sides]
-    indices, offsets, boxes = kernels.cover_box(box, sides, grid)
+    found = native.cover_box(tuple(box), sides, grid, 4)
     met = np.ix_(*(np.unique(own // side) for own, side in zip(box, sides, strict=True)))
-    assert boxes[:, 0].tolist() == np.ravel_multi_index(met, grid).ravel().tolist()
-    expected = np.zeros(offsets.size, np.int64), np.zeros(boxes.size, np.int64)
-    reference.cover_box(indices, ints(*map(len, box), *sides, *grid), *expected)
-    assert [offsets.tobytes(), boxes.tobytes()] == [one.tobytes() for one in expected]
+    pages = kernels.cover_box(box, sides, grid, 4)[3]
+    assert pages.tolist() == np.ravel_multi_index(met, grid).ravel().tolist()
+    assert found == reference.cover_box(tuple(box), sides, grid, 4).tobytes()
+    ranges = tuple(range(len(own), 20, side) for own, side in zip(box, sides[::-1], strict=True))
+    assert (
+        native.cover_box(ranges, sides, grid, 1)
+        == reference.cover_box(ranges, sides, grid, 1).tobytes()
+    )
+
+
+@given(keys, st.booleans())
+def test_few_values_are_placed_as_a_stable_sort_would(key, descending):
+    key, (places, expected) = unaligned(key), np.empty((2, len(key)), np.int64)
+    moved = native.place_few(places, key, key.dtype.kind, descending)
+    if moved < 0:
+        assert len(np.unique(key)) < len(np.unique(key.view(f"u{key.itemsize}")))
+        return
+    assert moved == reference.place_few(expected, key, key.dtype.kind, descending)
+    assert places.tolist() == expected.tolist()
+    assert kernels.put_rows(key, places).tobytes() == key[places.argsort()].tobytes()
+
+
+def test_many_values_are_left_to_the_sort():
+    for count, outcome in (1024, 1), (1025, -1):
+        assert native.place_few(np.empty(count, "i8"), -np.arange(count), "i", False) == outcome
+
+
+@given(st.lists(st.integers(-1, 12), max_size=6), st.integers(1, 5))
+def test_rows_of_tables_are_looked_up_alike(rows, each):
+    marks, counts = np.array([1, 1, 0, 1], bool), np.arange(2**32 - 12, 2**32, dtype="u4")
+    is_marked = all(0 <= row < 4 * each and marks[row // each] for row in rows)
+    total = sum(int(counts[row]) for row in rows) if set(rows) <= set(range(12)) else -1
+    for backend in (native, reference):
+        assert backend.all_marked(marks, ints(*rows), each) == is_marked
+        assert backend.total_rows(counts, ints(*rows), np.empty(len(rows) + 1, "i8")) == total
 
 
 def ints(*values):
@@ -147,11 +178,17 @@ BOUNDS = np.zeros(2, "i4")
         ("copy_boxes", (BYTES, BYTES, ints(0, 0, 0, 1), ints(-4), ints(0), 4, 1)),
         ("copy_boxes", (BYTES, BYTES, ints(0, 0, 0, 3), ints(0, 4), ints(0, 4), 4, 1)),
         ("copy_boxes", (BYTES, BYTES, ints(0, 0, 0, 1), ints(0), ints(0), 4, 33)),
-        ("cover_box", (ints(0, 9), ints(2, 4, 3), ints(0, 0, 0, 0), ints(0, 0, 0, 0))),
-        ("cover_box", (ints(0), ints(2, 4, 3), ints(0, 0), ints(0, 0, 0, 0))),
-        ("cover_box", (ints(0), ints(1, 0, 3), ints(0, 0), ints(0, 0, 0, 0))),
-        ("cover_box", (ints(-1), ints(1, 4, 3), ints(0, 0), ints(0, 0, 0, 0))),
-        ("cover_box", (ints(0), ints(1, 4, 3), ints(0), ints(0, 0, 0, 0))),
+        ("cover_box", ((), (), (), 1)),
+        ("cover_box", ((ints(0),), (0,), (3,), 1)),
+        ("cover_box", ((ints(-1),), (4,), (3,), 1)),
+        ("cover_box", ((range(-1, 2),), (4,), (3,), 1)),
+        ("cover_box", ((range(2**50),), (4,), (3,), 1)),
+        ("cover_box", ((KEY,), (4,), (3,), 1)),
+        ("place_few", (ints(0), KEY, "i", False)),
+        ("put_rows", (ROWS, ROWS, ints(0, 2))),
+        ("put_rows", (ROWS, ROWS, ints(0, -1))),
+        ("put_rows", (ROWS, BYTES, ints(0, 1))),
+        ("total_rows", (KEY, ints(0), ints(0))),
         ("copy_ranges", (BYTES, BYTES, ints(0, 4, 5))),
         ("copy_ranges", (BYTES, BYTES, ints(4, 0, 5))),
         ("copy_ranges", (BYTES, BYTES, ints(0, 0, -1))),

@@ -148,12 +148,12 @@ def test_blocks_are_decoded_and_cut_to_a_box(way, seed, kind):
         for number, page in enumerate(pages)
     ]
     box = [np.flatnonzero(random.random(n) < random.uniform(0.3, 1.5)) for n in (48, 80)]
-    _, offsets, boxes = kernels.cover_box(box, (16, 20), (3, 4))
+    _, *offsets, met, boxes = kernels.cover_box(box, (16, 20), (3, 4), size)
     out, rows, asked = np.zeros(list(map(len, box)), kind), np.zeros((12, 320), kind), []
     has_zstd = kernels.has_zstd()
     with streams(way, asked) as store:
-        given = store(pages, size, stored), boxes[:, 0], None, 320 * size, np.array([9], kind)
-        module(way).pass_blocks(*given, out, (boxes, *offsets * size, 2))
+        given = store(pages, size, stored), met, None, 320 * size, np.array([9], kind)
+        module(way).pass_blocks(*given, out, (boxes, *offsets, 2))
         order = random.permutation(12)
         module(way).pass_blocks(given[0], np.arange(12), order, *given[3:], rows, None)
     assert np.array_equal(out, whole.transpose(0, 2, 1, 3).reshape(48, 80)[np.ix_(*box)])

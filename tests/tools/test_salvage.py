@@ -27,7 +27,7 @@ def test_only_the_damaged_pages_are_lost(path, tmp_path):
     with elfs.open(path) as file:
         pages = np.flatnonzero(file.store.counts.read())[[3, 90]]
         lost = int(file.store.counts.take(pages).sum())
-        for offset in file.store.groups[0]._sets[0][0].offsets(pages):
+        for offset in file.store.groups[0].supplies[0].pages.offsets(pages):
             flip(path, offset + 5)
         assert [place.split()[1] for place in file.find_damage()] == [str(page) for page in pages]
     report = elfs.salvage(path, tmp_path / "b")

@@ -153,6 +153,26 @@ class Index:
             yield box, tuple(within), tuple(among)
 
 
+def plain_box(key: Any, shape: Sequence[int]) -> tuple[list[range], list[int]] | None:
+    """For a key of sound integers and ascending slices alone: its box, and its result's shape."""
+    items = key if type(key) is tuple else (key,)
+    if len(items) > len(shape):
+        return None
+    box, kept = list(map(range, shape)), []
+    try:
+        for at, item in enumerate(items):
+            if type(item) is slice and (own := box[at][item]).step > 0:
+                kept.append(len(own))
+            elif type(item) is int:
+                own = range(first := box[at][item], first + 1)
+            else:
+                return None
+            box[at] = own
+    except (IndexError, TypeError, ValueError):
+        return None
+    return box, [*kept, *shape[len(items) :]]
+
+
 def _checked(item: Any) -> Any:
     if item is None or item is Ellipsis or isinstance(item, slice):
         return item

@@ -25,14 +25,28 @@ WIDE void copy_runs(char *target, const int64_t *to, const char *source, const i
     BY_LENGTH(length, COPY)
 }
 
+/* Short runs that lie far apart each miss the cache, and stores would wait for them in turn. */
+static void prefetch_runs(const Box *box, const char *target) {
+    const int64_t *to = box->targets[box->depth - 2];
+    target += box->targets[box->depth - 1][0];
+    for (int64_t index = 0; box->run <= 512 && index < box->counts[box->depth - 2]; index++)
+        for (int64_t at = 0; at < box->run + 63; at += 64)
+            __builtin_prefetch(target + to[index] + at, 1);
+}
+
 static void copy_from(const Box *box, int level, const char *source, char *target) {
     const int64_t *from = box->sources[level], *to = box->targets[level];
     if (level == box->depth - 2 && box->run) {
+        if (!level)
+            prefetch_runs(box, target);
         source += box->sources[level + 1][0], target += box->targets[level + 1][0];
         copy_runs(target, to, source, from, box->counts[level], box->run);
     } else if (level < box->depth - 1) {
-        for (int64_t index = 0; index < box->counts[level]; index++)
+        for (int64_t index = 0; index < box->counts[level]; index++) {
+            if (level == box->depth - 3 && box->run && index + 1 < box->counts[level])
+                prefetch_runs(box, target + to[index + 1]);
             copy_from(box, level + 1, source + from[index], target + to[index]);
+        }
     } else if (box->run) {
         memmove(target + to[0], source + from[0], box->run);
     } else if (box->size == 8) {

@@ -103,11 +103,17 @@ WIDE int64_t list_alive(const uint64_t *alive, int64_t count, uint64_t *restrict
     int64_t listed = 0;
     for (; !alive && listed < count; listed++)
         picks[listed] = listed;
-    for (int64_t begun = 0; alive && begun < count; begun += 64)
-        for (uint64_t marks = alive[begun / 64]; marks; marks &= marks - 1, listed++) {
-            const int64_t pick = begun + __builtin_ctzll(marks);
-            codes[listed] = codes[pick], picks[listed] = pick;
-        }
+    /* Eight at a time whatever their number, as the end of a word's marks cannot be predicted. */
+    for (int64_t begun = 0; alive && begun < count; begun += 64) {
+        uint64_t marks = alive[begun / 64];
+        const int64_t stop = listed + __builtin_popcountll(marks);
+        for (; listed < stop; listed += 8)
+            for (int at = 0; at < 8; at++, marks &= marks - 1)
+                picks[listed + at] = begun + __builtin_ctzll(marks | (uint64_t)1 << 63);
+        listed = stop;
+    }
+    for (int64_t at = 0; alive && at < listed; at++)
+        codes[at] = codes[picks[at]];
     return listed;
 }
 
@@ -149,7 +155,7 @@ INLINE int64_t place_codes(const Region *restrict region, const Packet *packet,
     return listed;
 }
 
-HOT int64_t place_all(const Region *region, const Packet *packet, const uint64_t *codes,
+WIDE int64_t place_all(const Region *region, const Packet *packet, const uint64_t *codes,
                       int64_t count, int64_t *places, int32_t *picks) {
 #define PLACE(depth) place_codes(region, packet, codes, count, places, picks, depth)
     const int depth = region->depth;

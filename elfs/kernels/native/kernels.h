@@ -22,7 +22,9 @@
 #define HOT static __attribute__((noinline, hot))
 
 /* Also compiled for wider vectors, where the loader can choose for the processor. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#define WIDE static __attribute__((hot, target_clones("arch=x86-64-v3", "default")))
+#elif defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
 #define WIDE static __attribute__((hot, target_clones("avx2", "default")))
 #else
 #define WIDE HOT
@@ -181,7 +183,10 @@ PyObject *part_signs(PyObject *module, PyObject *args);
 PyObject *pass_blocks(PyObject *module, PyObject *args);
 PyObject *pass_packets(PyObject *module, PyObject *args);
 PyObject *pass_records(PyObject *module, PyObject *args);
+PyObject *place_few(PyObject *module, PyObject *args);
+PyObject *put_rows(PyObject *module, PyObject *args);
 PyObject *read_ranges(PyObject *module, PyObject *args);
 PyObject *sort_rows(PyObject *module, PyObject *args);
 PyObject *split_planes(PyObject *module, PyObject *args);
 PyObject *take_means(PyObject *module, PyObject *args);
+PyObject *total_rows(PyObject *module, PyObject *args);

@@ -58,6 +58,7 @@ Stream *stream_of(Supply *supply, PyObject *given) {
         return stream;
     }
     Vector table;
+    supply->streams++;
     if (!lend(supply, pointers, &table, 8, FLAT) ||
         !lend_optional(supply, lengths, &stream->lengths, 4, READ))
         return NULL;

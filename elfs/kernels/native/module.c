@@ -74,10 +74,13 @@ static PyMethodDef methods[] = {
     {"pass_blocks", pass_blocks, METH_VARARGS, NULL},
     {"pass_packets", pass_packets, METH_VARARGS, NULL},
     {"pass_records", pass_records, METH_VARARGS, NULL},
+    {"place_few", place_few, METH_VARARGS, NULL},
+    {"put_rows", put_rows, METH_VARARGS, NULL},
     {"read_ranges", read_ranges, METH_VARARGS, NULL},
     {"sort_rows", sort_rows, METH_VARARGS, NULL},
     {"split_planes", split_planes, METH_VARARGS, NULL},
     {"take_means", take_means, METH_VARARGS, NULL},
+    {"total_rows", total_rows, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

@@ -231,7 +231,7 @@ static int do_batch(Pass *pass, Item *items, int64_t count) {
 static int64_t furnish(const Pass *pass, Item *item, char *memory) {
     const int64_t count = (item->packet.count + 63) & -64, width = pass->keys.width;
     const int64_t planes = item->is_edge || pass->depth ? count * width + 64 : 0;
-    const int64_t sizes[] = {8 * count, 4 * count, count / 8, count / 8, planes,
+    const int64_t sizes[] = {8 * count, 4 * count + 32, count / 8, count / 8, planes,
                              pass->keys.has_planes ? 0 : planes, item->packet.length};
     void *starts[7];
     int64_t used = 0;

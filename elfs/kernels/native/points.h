@@ -20,7 +20,7 @@ typedef struct {
 int split_bits(Vector bits, Region *region);
 
 /* Lists the points that are in the region and, unless that is NULL, `alive`. Returns how many, or
- * -1. The three lists need room for the whole packet, and `codes` for one more. */
+ * -1. The three lists need room for the whole packet, `picks` for 8 more and `codes` for one. */
 int64_t place_packet(const Region *region, const Packet *packet, const uint64_t *alive,
                      uint64_t *codes, int64_t *places, int32_t *picks);
 

@@ -86,6 +86,11 @@ static int copy_page(Pass *pass, const Page *page, Part **parts, const char **da
     int64_t to[ROWS_AT_ONCE], done = 0;
     if (!within(page->first, page->found, pass->places.data ? pass->places.count : pass->room))
         return fail(&pass->supply, "the matches lie outside the result");
+    if (is_dense && count == 1 && parts[0]->copy_count == 1 && parts[0]->copies[0].is_whole &&
+        parts[0]->stream_count) {
+        copy_part(parts[0], data[0], &(int32_t){0}, &page->first, page->count, 1);
+        return 1;
+    }
     for (int64_t row = 0; row < page->count && done < page->found;) {
         const int64_t most = page->found - done < ROWS_AT_ONCE ? page->found - done : ROWS_AT_ONCE;
         int rows = 0;

@@ -66,3 +66,39 @@ PyObject *copy_rows(PyObject *module, PyObject *args) {
     }
     return finish(&held, problem, 0);
 }
+
+INLINE void put_sized(Vector source, Vector target, const int64_t *places, const int size) {
+    for (int64_t row = 0; row < source.count; row++) {
+        char *place = target.data + places[row] * target.stride;
+        __builtin_prefetch(place + 256, 1); /* Rows of one key follow one another. */
+        copy_in_steps(place, source.data + row * source.stride, source.size, size);
+    }
+}
+
+WIDE int put_all(Vector source, Vector target, const int64_t *places) {
+    uint64_t signs = 0;
+    for (int64_t row = 0; row < source.count; row++)
+        signs |= places[row] | ((uint64_t)target.count - 1 - places[row]);
+    if (signs >> 63)
+        return 0;
+#define PUT(size) put_sized(source, target, places, size)
+    BY_LENGTH(source.size, PUT)
+    return 1;
+}
+
+PyObject *put_rows(PyObject *module, PyObject *args) {
+    PyObject *given[3];
+    Borrowed held = {.count = 0};
+    Vector source, target, places;
+    int is_done = 0;
+    if (PyArg_ParseTuple(args, "OOO", given, given + 1, given + 2) &&
+        borrow(&held, given[0], &source, ANY_SIZE, READ) &&
+        borrow(&held, given[1], &target, ANY_SIZE, WRITE) &&
+        borrow(&held, given[2], &places, 8, PACKED) && places.count == source.count &&
+        source.size == target.size) {
+        Py_BEGIN_ALLOW_THREADS
+        is_done = put_all(source, target, (const int64_t *)places.data);
+        Py_END_ALLOW_THREADS
+    }
+    return finish(&held, is_done ? NULL : "a place or a size is out of range", 0);
+}

@@ -171,3 +171,73 @@ PyObject *sort_rows(PyObject *module, PyObject *args) {
     Py_END_ALLOW_THREADS
     return finish(&held, valid ? NULL : "a row number is out of range", moved);
 }
+
+enum { FEW_VALUES = 1024, SLOT_BITS = 12, MANY = -1 };
+
+typedef struct {
+    uint64_t rank;
+    int64_t number;
+} Value;
+
+static int by_rank(const void *first, const void *second) {
+    const uint64_t one = ((const Value *)first)->rank, other = ((const Value *)second)->rank;
+    return (one > other) - (one < other);
+}
+
+/* A counting sort, whose digits are the keys' numbers in a small hash table. */
+INLINE int place_typed(const Sort *sort, int64_t *restrict places, int kind, int size) {
+    const Vector key = sort->key;
+    uint16_t slots[1 << SLOT_BITS] = {0};
+    uint64_t seen[FEW_VALUES + 1];
+    int64_t next[FEW_VALUES + 1], count = 0;
+    Value values[FEW_VALUES];
+    for (int64_t row = 0; row < key.count; row++) {
+        uint64_t bits = 0;
+        memcpy(&bits, key.data + row * key.stride, size);
+        uint64_t slot = (bits ^ bits >> 32) * 0x9E3779B97F4A7C15u >> (64 - SLOT_BITS);
+        while (slots[slot] && seen[slots[slot]] != bits)
+            slot = (slot + 1) % (1 << SLOT_BITS);
+        if (__builtin_expect(!slots[slot], 0)) {
+            if (count == FEW_VALUES)
+                return MANY;
+            slots[slot] = ++count, seen[count] = bits, next[count] = 0;
+            values[count - 1] = (Value){rank_of((char *)&bits, kind, size, sort->descending), count};
+        }
+        next[places[row] = slots[slot]]++;
+    }
+    qsort(values, count, sizeof *values, by_rank);
+    for (int64_t at = 0, start = 0; at < count; at++) {
+        if (at && values[at].rank == values[at - 1].rank) /* Both zeros, or two NaNs. */
+            return MANY;
+        const int64_t own = next[values[at].number];
+        next[values[at].number] = start, start += own;
+    }
+    int64_t moved = 0;
+    for (int64_t row = 0; row < key.count; row++)
+        moved |= (places[row] = next[places[row]]++) ^ row;
+    return moved != 0;
+}
+
+HOT int place_any(const Sort *sort, int64_t *places) {
+#define PLACE(size) place_typed(sort, places, sort->kind, size)
+    const int64_t size = sort->key.size;
+    return size == 8 ? PLACE(8) : size == 4 ? PLACE(4) : size == 2 ? PLACE(2) : PLACE(1);
+}
+
+PyObject *place_few(PyObject *module, PyObject *args) {
+    PyObject *given[2];
+    Borrowed held = {.count = 0};
+    Vector places;
+    Sort sort;
+    int outcome;
+    if (!PyArg_ParseTuple(args, "OOCp", given, given + 1, &sort.kind, &sort.descending) ||
+        !borrow(&held, given[0], &places, 8, WRITE | PACKED) ||
+        !borrow(&held, given[1], &sort.key, ANY_SIZE, READ))
+        return finish(&held, NULL, 0);
+    if (!narrow_for(sort.kind, sort.key.size) || places.count != sort.key.count)
+        return finish(&held, "the key type is not supported, or the arrays differ in length", 0);
+    Py_BEGIN_ALLOW_THREADS
+    outcome = place_any(&sort, (int64_t *)places.data);
+    Py_END_ALLOW_THREADS
+    return finish(&held, NULL, outcome);
+}

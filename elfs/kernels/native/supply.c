@@ -13,6 +13,10 @@ enum { SHORT_GAP = 16 << 10 };
 /* Linux acts on no more of one announcement than its read-ahead, which may be only this. */
 enum { LONGEST_ANNOUNCED = 128 << 10 };
 
+/* The system reads a long stretch ahead by itself, into larger pages and at twice the speed. A
+ * stream's only stretch probably goes on in the next task, and so need not be as long. */
+enum { LONG_STRETCH = 2 << 20, LONG_ONLY_STRETCH = 256 << 10 };
+
 static int64_t now(void) {
     struct timespec time;
     clock_gettime(CLOCK_MONOTONIC, &time);
@@ -147,6 +151,19 @@ static int by_start(const void *first, const void *second) {
     return (one > other) - (one < other);
 }
 
+/* Sorts stretches and joins the close ones. Returns how many are left. */
+static int64_t join_stretches(Stretch *all, int64_t count) {
+    int64_t kept = 0;
+    if (count > 1)
+        qsort(all, count, sizeof *all, by_start);
+    for (int64_t at = 0; at < count; at++)
+        if (!kept || all[at].start - all[kept - 1].stop > SHORT_GAP)
+            all[kept++] = all[at];
+        else if (all[at].stop > all[kept - 1].stop)
+            all[kept - 1].stop = all[at].stop;
+    return kept;
+}
+
 void announce(Supply *supply, const Want *wants, int64_t count) {
 #ifdef POSIX_FADV_WILLNEED
     Stretch *all = malloc((count + 1) * sizeof *all);
@@ -163,18 +180,12 @@ void announce(Supply *supply, const Want *wants, int64_t count) {
             all[listed++] = (Stretch){offset, offset + length};
         descriptor = want->stream->descriptor;
     }
-    if (listed > 1)
-        qsort(all, listed, sizeof *all, by_start);
-    for (int64_t at = 0; at < listed;) {
-        Stretch joined = all[at];
-        while (++at < listed && all[at].start - joined.stop <= SHORT_GAP)
-            joined.stop = all[at].stop > joined.stop ? all[at].stop : joined.stop;
-        for (; joined.start < joined.stop; joined.start += LONGEST_ANNOUNCED) {
-            const int64_t left = joined.stop - joined.start;
-            posix_fadvise(descriptor, joined.start, left < LONGEST_ANNOUNCED ? left : LONGEST_ANNOUNCED,
+    listed = join_stretches(all, listed);
+    const int64_t longest = listed <= supply->streams ? LONG_ONLY_STRETCH : LONG_STRETCH;
+    for (const Stretch *one = all; listed-- > 0; one++)
+        for (int64_t at = one->start; one->stop - one->start < longest && at < one->stop; at += LONGEST_ANNOUNCED)
+            posix_fadvise(descriptor, at, one->stop - at < LONGEST_ANNOUNCED ? one->stop - at : LONGEST_ANNOUNCED,
                           POSIX_FADV_WILLNEED);
-        }
-    }
     free(all);
 #endif
 }
@@ -295,25 +306,4 @@ int fetch(Supply *supply, Want *wants, int64_t count) {
     }
     supply->reading_ns += read - began, supply->decoding_ns += has_packed ? now() - read : 0;
     return 1;
-}
-
-PyObject *all_marked(PyObject *module, PyObject *args) {
-    PyObject *given[2];
-    Borrowed held = {.count = 0};
-    Vector marks, rows;
-    long long each;
-    if (!PyArg_ParseTuple(args, "OOL", given, given + 1, &each) ||
-        !borrow(&held, given[0], &marks, 1, PACKED) || !borrow(&held, given[1], &rows, 8, READ) ||
-        each < 1)
-        return finish(&held, "a size is out of range", 0);
-    /* Too brief to be worth handing the GIL over. */
-    for (int64_t at = 0, known = -each; at < rows.count; at++) {
-        const int64_t row = int_at(rows, at);
-        if (row >= 0 && (uint64_t)row - known < (uint64_t)each)
-            continue;
-        if (row < 0 || row / each >= marks.count || !marks.data[row / each])
-            return finish(&held, NULL, 0);
-        known = row / each * each;
-    }
-    return finish(&held, NULL, 1);
 }

@@ -16,7 +16,7 @@
 enum { EXACT = 0, RAGGED = -1, RECENT_RUNS = 12 };
 
 /* Fits the CPU's second cache, with room for what is made of it. */
-enum { BATCH_BYTES = 192 << 10 };
+enum { BATCH_BYTES = 128 << 10 };
 
 typedef struct {
     int descriptor; /* Or -1. */
@@ -44,6 +44,7 @@ typedef struct Supply {
     const char *problem;
     void (*foresee)(struct Supply *); /* Called once, if the disk is needed, to `announce` more. */
     int is_fed;                       /* Whether any stream is. */
+    int64_t streams;
     struct Loan *loans;
     struct Block *blocks;
     PyThreadState *thread;

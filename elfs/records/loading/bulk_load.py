@@ -1,8 +1,9 @@
 """Bulk loading: after a survey, records are sorted by bucket and written as packed pages."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import closing
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,16 @@ from elfs.records.loading.bucket_sorter import (
 )
 from elfs.records.loading.page_writer import PageWriter, Paging
 from elfs.records.placement import Placement, checked_placement
+from elfs.records.reads import Pattern, Wishes
+from elfs.records.sources.distribution import Distribution
 from elfs.records.sources.survey import Survey
 from elfs.storage.writer import ContainerWriter
+from elfs.support.ndarrays import names_of
 from elfs.support.resources import DEFAULT_MEMORY, MIB, Progress
 
 LARGEST_PAGE = 16 * MIB
 _FEWEST_RECORDS = 16
+_WORTH_FITTING = 4 * MIB  # A smaller file is read at once, and is likely to grow.
 _PAGES_IN_FLIGHT = 4  # They count only where records are very wide.
 _FEWEST_POINTERS, _MOST_POINTERS = 1 << 16, 1 << 21
 
@@ -41,6 +46,37 @@ def default_page_size(
     )
     fewest = max(_FEWEST_RECORDS, parts // _MOST_POINTERS, affordable)
     return min(LARGEST_PAGE, max(block_size, fewest * max(layout.widths)))
+
+
+class Given(NamedTuple):
+    """What the caller and the device say of a new file's pages."""
+
+    access: Sequence[Pattern]
+    page_size: int | None
+    block_size: int
+    memory: int = DEFAULT_MEMORY
+
+
+def wishes_for(
+    kind: Kind, layout: Layout, records: int, sizes: Mapping[str, int], given: Given
+) -> Wishes | None:
+    """What to fit a file to, whose axes have these sizes; or None, to treat the axes alike."""
+    is_small = records * sum(layout.widths) < (1 if given.access else _WORTH_FITTING)
+    if is_small or kind.placement_type is None or not kind.placement_type.fits_reads:
+        return None
+    fields = {n: dims for n, dims in kind.field_dimensions.items() if n in names_of(layout.dtype)}
+    sizes = dict(sizes)
+    for name, dims in fields.items():
+        sizes = dict(zip(dims, layout.dtype[name].shape, strict=False)) | sizes
+    if not (reads := kind.typical_reads(given.access, sizes)):
+        return None
+    pointers = min(_MOST_POINTERS, max(_FEWEST_POINTERS, given.memory // 256))
+    least = given.block_size // (8 if given.access else 4)
+    return Wishes(reads, sizes, fields, given.page_size, least, pointers)
+
+
+def _distinct(found: Distribution, records: int) -> int:
+    return max(1, len(found.counted()[0]) if found.is_complete else records)
 
 
 def page_capacity(layout: Layout, page_size: int) -> int:
@@ -69,9 +105,16 @@ def bulk_load(
     block_size = writer.device.geometry.page_unit
     # On a disk that is laid out by track, a larger page might not fit one.
     memory = DEFAULT_MEMORY if writer.device.geometry.depth else resources.memory
+    options = writer.state.get("placement_options", {})
+    counts = {axis: _distinct(found, len(source)) for axis, found in survey.distributions.items()}
+    access = writer.state.get("access", [])
+    if wishes := wishes_for(
+        kind, layout, len(source), counts, Given(access, page_size, block_size, memory)
+    ):
+        layout, page_size, options = placement_type.fitted_to_reads(survey, layout, wishes)
     page_size = page_size or default_page_size(layout, len(source), block_size, memory)
     capacity = page_capacity(layout, page_size)
-    placement = placement_type.fit(survey, capacity, **writer.state.get("placement_options", {}))
+    placement = placement_type.fit(survey, capacity, **options)
     checked_placement(placement, placement_type, "fit")
     all_sizes = []
     homes = placement.homes(writer, capacity * sum(layout.widths))

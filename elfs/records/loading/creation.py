@@ -15,6 +15,7 @@ from elfs.records.access import RecordAccess
 from elfs.records.kind import Kind
 from elfs.records.loading.bulk_load import bulk_load, check_page_size
 from elfs.records.reading.page_reader import PageSource
+from elfs.records.reads import checked_patterns
 from elfs.records.sources.base import Source, source_of
 from elfs.records.sources.sectioned import SectionedSource
 from elfs.records.sources.survey import Survey
@@ -41,6 +42,9 @@ class Recipe(NamedTuple):
 
     options: Mapping[str, Any] | None = None
     """Plain values for the placement's `fit`, which compaction uses again."""
+
+    access: Any = None
+    """The patterns of typical reads."""
 
 
 def from_records(
@@ -69,6 +73,10 @@ def fill(draft: Draft, kind: Kind, source: Source, recipe: Recipe) -> ContainerW
         draft.geometry, writer.state["geometry"] = recipe.geometry, describe(recipe.geometry)
     if recipe.options:
         writer.state["placement_options"] = dict(recipe.options)
+    if access := checked_patterns(recipe.access or [], kind.keys_of_reads(axes)):
+        if not kind.placement_type.fits_reads:
+            raise ArgumentError(f"a {kind.type_name} takes no access; a PLOP file does")
+        writer.state["access"] = access
     check_page_size(page_size)
     for number, section in enumerate(source.sections()):
         own = add_section(writer) if number else writer
@@ -107,6 +115,10 @@ def compacted(file: RecordAccess, recipe: Recipe, draft: Draft) -> ContainerWrit
 
         geometry = restore(old.state["geometry"], old.device.geometry, file.path)
         recipe = recipe._replace(geometry=geometry)
+    if recipe.access is None:
+        keys = file.kind.keys_of_reads(_checked_axes(file.kind, source.dtype, recipe.axes))
+        kept = ({k: n for k, n in one.items() if k in keys} for one in old.state.get("access", []))
+        recipe = recipe._replace(access=list(filter(None, kept)))
     recipe = recipe._replace(options=old.state.get("placement_options"))
     writer = fill(draft, file.kind, source, recipe)
     for name in old.attachments():

@@ -25,6 +25,11 @@ class Rows(NamedTuple):
     places: Array | None = None
 
     @property
+    def has_edges(self) -> bool:
+        """Whether any is not inside. NumPy would take longer to say."""
+        return b"\0" in self.inside.tobytes()
+
+    @property
     def size(self) -> int:
         """Their records, whether they match or not."""
         return self.before.item(-1) - self.before.item(0)  # type: ignore[no-any-return]
@@ -60,15 +65,22 @@ class Passes:
         """
         projection, out, sources = targets
         pages, size = self._in_use(rows)
-        parts = projection.constants(out)
-        for group in sorted({*projection.groups, *conditions}) if conditions else projection.groups:
+        parts, widths, groups = projection.constants(out), self._widths, self._store.groups
+        keys = (*held, *conditions)
+        rest = tuple([g for g in projection.groups if g not in keys]) if keys else projection.groups
+        for group in keys:
             copies = projection.copies_of(group, out, sources)
             if group in held:
-                parts.append((held[group], self._widths[group], 0, (), copies))
+                parts.append((held[group], widths[group], 0, (), copies))
             else:
-                own = conditions.get(group, ())
-                keep = self._admit(size * self._widths[group], bool(own))
-                parts.append(self._part(group, pages, tally, keep, (own, copies)))
+                parts.append(self._part(group, pages, size, tally, (conditions[group], copies)))
+        direct = None if self._reuse else self._store.direct_streams(rest, pages)
+        for at, group in enumerate(rest):
+            copies = projection.copies_of(group, out, sources)
+            if direct:
+                parts.append((direct[at], widths[group], groups[group].run, (), copies))
+            else:
+                parts.append(self._part(group, pages, size, tally, ((), copies), is_key=False))
         return self._run(parts, rows, tally)
 
     def judge(
@@ -76,25 +88,14 @@ class Passes:
     ) -> int:
         """Count the matches, reading only the keys of edge pages."""
         pages, size = self._in_use(rows)
-        parts = [
-            self._part(
-                group, pages, tally, self._admit(size * self._widths[group], True), (own, ())
-            )
-            for group, own in conditions.items()
-        ]
+        parts = [self._part(g, pages, size, tally, (own, ())) for g, own in conditions.items()]
         return self._run(parts, rows, tally)
 
-    def hold(self, rows: Rows, groups: Mapping[int, Array], tally: Tally, are_keys: bool) -> None:
-        """Read groups to their rows in some arrays, whether they match or not."""
-        pages, size = self._in_use(rows)
-        parts = []
-        for group, into in groups.items():
-            copy, keep = (
-                (np.array([0, 0, into.itemsize]), into),
-                self._admit(size * into.itemsize, are_keys),
-            )
-            parts.append(self._part(group, pages, tally, keep, ((), (copy,))))
-        self._run(parts, rows._replace(mask=None, firsts=rows.before - rows.before[0]), tally)
+    def hold(self, rows: Rows, group: int, into: Array, tally: Tally, is_key: bool) -> None:
+        """Read a group to its rows in an array, whether they match or not."""
+        (pages, size), copy = self._in_use(rows), (np.array([0, 0, into.itemsize]), into)
+        part = self._part(group, pages, size, tally, ((), (copy,)), is_key=is_key)
+        self._run([part], rows._replace(mask=None, firsts=rows.before - rows.before[0]), tally)
 
     def _in_use(self, rows: Rows) -> tuple[Array, int]:
         """The pages that may be read, and their records if those might be cached."""
@@ -109,12 +110,15 @@ class Passes:
         self,
         group: int,
         pages: Array,
+        records: int,
         tally: Tally,
-        keep: bool,
         work: tuple[tuple[Condition, ...], tuple[object, ...]],
+        *,
+        is_key: bool = True,
     ) -> Part:
-        own = self._store.groups[group]
-        return own.streams(pages, tally, keep), self._widths[group], own.run, *work
+        own, width = self._store.groups[group], self._widths[group]
+        keep = self._admit(records * width, is_key)
+        return own.streams(pages, tally, keep), width, own.run, *work
 
     def _admit(self, size: int, is_key: bool) -> bool:
         """Whether to cache `size` more bytes. A window never evicts its own earlier pages."""

@@ -5,6 +5,7 @@ where each belongs, so that the rest of their bytes are copied only once. Where 
 that, as in a sort by an axis whose slices each have one value, no keys are needed.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from time import perf_counter
@@ -16,14 +17,14 @@ from elfs.records.reading.passing import Passes, Rows
 from elfs.records.reading.projection import Projection
 from elfs.records.reading.sieve import Sieve
 from elfs.records.store import RecordStore
-from elfs.sorting.in_memory import SortKey, sorted_rows
+from elfs.sorting.in_memory import SortKey, sorted_places
 from elfs.storage.pages import Tally
 from elfs.support.ndarrays import Array, running_total
 from elfs.support.parallel import map_all
 from elfs.support.resources import KIB, MIB, Resources
 
 _LEAST_TASK, _LARGEST_TASK = 512 * KIB, 16 * MIB
-_TASKS_FOR_A_THREAD = 3  # A thread that wakes late then leaves little for the others to wait for.
+_LEAST_FOR_A_GROUP = 512 * KIB  # The system reads ahead only in long stretches.
 _PLACE_BYTES = 40  # What sorting a record and placing it take.
 _WIDE = 3  # A record must be so many times its keys for holding them to save time.
 
@@ -44,13 +45,13 @@ class Placing:
         self, rows: Rows, goal: Goal, store: RecordStore, passes: Passes, resources: Resources
     ) -> None:
         self._rows, self._goal, self._passes, self._resources = rows, goal, passes, resources
-        self._widths, self._has_edges = store.layout.widths, not rows.inside.all()
+        self._widths, self._has_edges = store.layout.widths, rows.has_edges
         self._key_groups = {*goal.keys.groups, *(goal.sieve.groups if self._has_edges else ())}
         is_in_order = (rows.pages[1:] > rows.pages[:-1]).all()
         self._order = (
             np.arange(len(rows.pages)) if is_in_order else rows.pages.argsort(kind="stable")
         )
-        self._counts = np.diff(rows.before)
+        self._counts = rows.before[1:] - rows.before[:-1]
 
     @property
     def is_worth_while(self) -> bool:
@@ -66,7 +67,8 @@ class Placing:
         """All the matching records."""
         rows, (projection, sieve, _, order) = self._rows, self._goal
         tally.pages += len(rows.pages)
-        held, found = self._held_keys(tally), self._counts
+        held = {group: self._held(group, tally) for group in sorted(self._key_groups)}
+        found = self._counts
         if self._has_edges and rows.size:
             mask = sieve.matches(held, rows.before, rows.inside)
             rows, found = rows._replace(mask=mask), np.zeros_like(found)
@@ -82,27 +84,26 @@ class Placing:
             targets = projection, records, sources
             self._passes.copy(rows._replace(order=some), targets, own, held=held, conditions={})
 
-        width = max(self._width_of(projection.groups), records.itemsize)
-        self._share_out(copy, self._order[found[self._order] > 0], width, tally)
+        self._share_out(copy, self._order[found[self._order] > 0], projection.groups, tally)
         projection.derive(records, sources)
         return records
 
     def _width_of(self, groups: Sequence[int] | set[int]) -> int:
         return sum([self._widths[group] for group in groups])
 
-    def _held_keys(self, tally: Tally) -> dict[int, Array]:
+    def _held(self, group: int, tally: Tally) -> Array:
         rows, goal = self._rows, self._goal
-        held = {g: np.empty(rows.size, f"V{self._widths[g]}") for g in sorted(self._key_groups)}
-        for group, into in held.items():
+        into, is_key = np.empty(rows.size, f"V{self._widths[group]}"), group in goal.sieve.groups
 
-            def hold(some: Array, own: Tally, groups: dict[int, Array] = {group: into}) -> None:  # noqa: B006
-                are_keys = self._has_edges and not goal.sieve.groups.isdisjoint(groups)
-                self._passes.hold(rows._replace(order=some), groups, own, are_keys)
+        def hold(some: Array, own: Tally) -> None:
+            self._passes.hold(
+                rows._replace(order=some), group, into, own, is_key and self._has_edges
+            )
 
-            is_whole = group in goal.projection.groups or group in goal.keys.groups
-            pages = self._order if is_whole else self._order[~rows.inside[self._order]]
-            self._share_out(hold, pages, into.itemsize, tally)
-        return held
+        is_whole = group in goal.projection.groups or group in goal.keys.groups
+        pages = self._order if is_whole else self._order[~rows.inside[self._order]]
+        self._share_out(hold, pages, [group], tally)
+        return into
 
     def _places(self, rows: Rows, held: dict[int, Array], count: int) -> Array | None:
         """Where each match goes, unless they are in order already."""
@@ -110,21 +111,26 @@ class Placing:
         keys, sources = np.empty(count, projection.dtype), projection.sources_for(count)
         self._passes.copy(rows, (projection, keys, sources), Tally(), held=held, conditions={})
         projection.derive(keys, sources)
-        if (ranked := sorted_rows(keys, self._goal.order)) is None:
-            return None
-        places = np.empty(count, np.int64)
-        places[ranked] = np.arange(count)
-        return places
+        return sorted_places(keys, self._goal.order)
 
     def _share_out(
-        self, work: Callable[[Array, Tally], None], pages: Array, width: int, tally: Tally
+        self,
+        work: Callable[[Array, Tally], None],
+        pages: Array,
+        groups: Sequence[int],
+        tally: Tally,
     ) -> None:
         """Do some work on these of the pages, in equal tasks on threads."""
         resources, before = self._resources, running_total(self._counts[pages])
-        size, threads = before.item(-1) * width, resources.threads
+        size, threads = before.item(-1) * self._width_of(groups), resources.threads
         largest = min(_LARGEST_TASK, resources.memory // (16 * threads))
         least = max(_LEAST_TASK, self._passes.least_read)
-        count = max(-(-size // largest), min(size // least, _TASKS_FOR_A_THREAD * threads), 1)
+        # Many tasks leave the threads little to wait for at the end, but each has its own cost.
+        many = min(
+            math.isqrt(4 * size // least), size // (max(1, len(groups)) * _LEAST_FOR_A_GROUP)
+        )
+        balanced = min(size // least, max(threads, many))
+        count = max(-(-size // largest), balanced - balanced % threads or balanced, 1)
         cuts = before.searchsorted(np.arange(count) * before[-1] // count).tolist()
 
         def perform(some: Array) -> Tally:

@@ -59,7 +59,7 @@ class Projection:
                 aside.setdefault(group, []).append(piece)
         self._aside = {group: join_pieces(pieces) for group, pieces in aside.items()}
         """Likewise for the fields that others are derived from."""
-        self.groups = sorted({*self.copies, *aside})
+        self.groups = tuple(sorted({*self.copies, *aside}))
         self._parts: dict[tuple[str, ...], Projection] = {}
 
     def only(self, columns: tuple[str, ...]) -> "Projection":

@@ -91,7 +91,7 @@ class RecordScan(Scan):
     def matches(self, span: slice) -> Array:
         """A mask of the matching records among all those of the pages."""
         rows = self._rows(span)
-        return np.ones(rows.size, bool) if rows.inside.all() else self._sifted(rows, (), Tally())[1]
+        return self._sifted(rows, (), Tally())[1] if rows.has_edges else np.ones(rows.size, bool)
 
     def check_unchanged(self) -> None:
         """Raise if the store has changed since the scan was planned."""
@@ -114,7 +114,7 @@ class RecordScan(Scan):
         tally.pages += len(rows.pages)
         projection, sieve, most = self._projection, self._sieve, rows.size
         held: dict[int, Array] = {}
-        has_edges = bool(sieve.groups or not sieve.is_plain) and b"\0" in rows.inside.tobytes()
+        has_edges = bool(sieve.groups or not sieve.is_plain) and rows.has_edges
         conditions = sieve.conditions if has_edges and sieve.is_plain else {}
         if has_edges and not sieve.is_plain and most:
             held, mask = self._sifted(rows, projection.groups, tally)
@@ -138,5 +138,5 @@ class RecordScan(Scan):
             for at, group in enumerate(self._sieve.groups)
         }
         for group, into in held.items():
-            self._passes.hold(rows if group in wanted else edges, {group: into}, tally, True)
+            self._passes.hold(rows if group in wanted else edges, group, into, tally, True)
         return held, self._sieve.matches(held, rows.before, rows.inside)

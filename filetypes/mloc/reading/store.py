@@ -91,8 +91,9 @@ class PacketStore:
 
     def variable(self, packets: Array, tally: Tally, keep: bool) -> tuple[Any, ...]:
         """As `pass_packets` takes it, for a pass over these packets."""
-        pages = (packets * self.columns)[:, None] + np.arange(self.columns)
-        streams = [supply.stream(pages.ravel(), tally, keep) for supply in self._supplies]
+        firsts = packets * self.columns  # A leaf has far more rows than a packet has pages.
+        ends = np.concatenate([firsts, firsts + (self.columns - 1)])
+        streams = [supply.stream(ends, tally, keep) for supply in self._supplies]
         return *streams, self._table, "M" in self.design.order, self._keys
 
     @cached_property
