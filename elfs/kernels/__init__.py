@@ -16,7 +16,10 @@ from elfs.kernels.calls import (
     copy_rows,
     count_flags,
     cover_box,
+    divide_keys,
     encode_gaps,
+    find_buckets,
+    find_leaves,
     has_zstd,
     is_native,
     locate,
@@ -33,6 +36,7 @@ from elfs.kernels.calls import (
     take_means,
     take_rows,
     total_rows,
+    widen_buckets,
 )
 from elfs.kernels.reference import checksum
 
@@ -53,7 +57,10 @@ __all__ = [
     "copy_rows",
     "count_flags",
     "cover_box",
+    "divide_keys",
     "encode_gaps",
+    "find_buckets",
+    "find_leaves",
     "has_zstd",
     "is_native",
     "locate",
@@ -70,4 +77,5 @@ __all__ = [
     "take_means",
     "take_rows",
     "total_rows",
+    "widen_buckets",
 ]

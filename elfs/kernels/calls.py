@@ -5,7 +5,7 @@ import importlib
 import importlib.util
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cache
 from types import ModuleType
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from elfs.kernels import reference
+from elfs.kernels.reference_grids import SEATS
 from elfs.support.ndarrays import Array, DType
 
 _backend: ModuleType
@@ -164,6 +165,40 @@ def put_rows(source: Array, places: Array, out: Array | None = None) -> Array:
     out = np.empty(len(source), source.dtype) if out is None else out
     _backend.put_rows(source, out, places)
     return out
+
+
+def divide_keys(
+    keys: Array, seat: int, most: int, scales: Sequence[Sequence[int]], taken: Collection[int]
+) -> tuple[list[list[int]], bool]:
+    """The cuts that part a seat's keys into buckets, and whether the page had room for all."""
+    rows, is_taken = np.zeros((len(scales), SEATS), np.uint64), np.zeros(SEATS, bool)
+    for row, scale in zip(rows, scales, strict=True):
+        row[: len(scale)] = scale
+    sizes, cuts = np.array(list(map(len, scales))), np.empty((SEATS, 4), np.uint64)
+    is_taken[list(taken)] = True
+    count = _backend.divide_keys(
+        np.ascontiguousarray(keys), seat, most, rows, sizes, is_taken, cuts
+    )
+    return cuts[: max(count, -1 - count)].tolist(), count >= 0
+
+
+def find_leaves(nodes: Array, keys: Array) -> Array:
+    """The leaf of a k-d tree that each key leads to."""
+    leaves = np.empty(keys.shape[1], np.int64)
+    _backend.find_leaves(nodes, np.ascontiguousarray(keys), leaves)
+    return leaves
+
+
+def find_buckets(table: Array, keys: Array, pages: Array) -> Array:
+    """The bucket of each key, given its row in a table of directory pages."""
+    buckets = pages.astype(np.int64)
+    _backend.find_buckets(table, np.ascontiguousarray(keys), buckets)
+    return buckets
+
+
+def widen_buckets(table: Array, keys: Array, buckets: Array) -> None:
+    """Make the bounds of some buckets in such a table take in a key for each."""
+    _backend.widen_buckets(table, np.ascontiguousarray(keys), np.ascontiguousarray(buckets))
 
 
 def bin_numbers(keys: Array, edges: Array) -> Array:

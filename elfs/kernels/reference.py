@@ -10,6 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 import xxhash
 
+from elfs.kernels.reference_grids import divide_keys as divide_keys
+from elfs.kernels.reference_grids import find_buckets as find_buckets
+from elfs.kernels.reference_grids import find_leaves as find_leaves
+from elfs.kernels.reference_grids import widen_buckets as widen_buckets
 from elfs.kernels.reference_points import bin_numbers as bin_numbers
 from elfs.kernels.reference_points import encode_gaps as encode_gaps
 from elfs.kernels.reference_points import order_labels as order_labels

@@ -20,14 +20,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from elfs import kernels
 from elfs.storage.editable_table import EditableTable
 from elfs.storage.table import Table
 from elfs.support.ndarrays import Array
-from filetypes.grid.page import SEATS, Page, locate
+from filetypes.grid.page import SEATS, Page
 from filetypes.grid.ranks import TOP
 from filetypes.grid.root import Root
 
-_KEYS_AT_ONCE = 1 << 13  # Finding one takes some twenty numbers, which should stay in the cache.
+_PAGES_AT_ONCE = 256
 
 
 class Directory:
@@ -43,13 +44,8 @@ class Directory:
 
     def find(self, ranks: Array) -> Array:
         """The bucket of each key."""
-        buckets = np.empty(ranks.shape[1], np.int64)
-        for start in range(0, len(buckets), _KEYS_AT_ONCE):
-            some = ranks[:, start : start + _KEYS_AT_ONCE]
-            pages = self.root.pages_at(self.root.leaves_of(some))
-            seats = locate(self._pages.view(pages), pages, some)
-            buckets[start : start + _KEYS_AT_ONCE] = pages * SEATS + seats
-        return buckets
+        pages = self.root.pages_at(self.root.leaves_of(ranks))
+        return kernels.find_buckets(self._pages.view(pages), ranks, pages)
 
     def bounds_of(self, pages: Array) -> tuple[Array, Array]:
         """The lows and the highs of the keys in some pages."""
@@ -95,14 +91,14 @@ class Directory:
 
     def widen(self, buckets: Array, ranks: Array) -> None:
         """Make the bounds of some buckets, and of their pages, take in a key for each."""
-        order = buckets.argsort()
-        firsts = np.flatnonzero(np.diff(buckets[order], prepend=-1))
-        pages, seats = np.divmod(buckets[order[firsts]], SEATS)
-        ranks, table = ranks.take(order, axis=1), self._editable.edit(pages)
-        for side, (name, extreme) in enumerate((("lows", np.minimum), ("highs", np.maximum))):
-            found = extreme.reduceat(ranks, firsts, axis=1).T
-            table[name][pages, :, seats] = extreme(table[name][pages, :, seats], found)
-            extreme.at(self._bounds[:, side], pages, found)
+        is_met = np.zeros(len(self._pages), bool)
+        is_met[buckets // SEATS] = True
+        table = self._editable.edit(pages := is_met.nonzero()[0])
+        kernels.widen_buckets(table, ranks, buckets)
+        for start in range(0, len(pages), _PAGES_AT_ONCE):
+            some = pages[start : start + _PAGES_AT_ONCE]
+            self._bounds[some, 0] = table["lows"][some].min(axis=2)
+            self._bounds[some, 1] = table["highs"][some].max(axis=2)
 
     @property
     def _editable(self) -> EditableTable:

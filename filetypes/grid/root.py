@@ -7,8 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from elfs import kernels
+from elfs.kernels.reference_grids import median_split
 from elfs.support.ndarrays import Array
-from filetypes.grid.page import median_split
 
 NODE = np.dtype([("axis", "i8"), ("split", "u8"), ("children", "i8", 2)])
 """A leaf has the axis LEAF, and its page as its first child. Node 0 is the top."""
@@ -32,18 +33,7 @@ class Root:
 
     def leaves_of(self, ranks: Array) -> Array:
         """The leaf of each key."""
-        axes, splits = self.nodes["axis"], self.nodes["split"]
-        children = self.nodes["children"]
-        found = np.zeros(ranks.shape[1], np.int64)
-        moving, at = np.arange(len(found)), found
-        while True:
-            along = axes[at]
-            if (along < 0).any():
-                found[moving] = at
-                moving, at, along = moving[along >= 0], at[along >= 0], along[along >= 0]
-            if not len(moving):
-                return found
-            at = children[at, (ranks[along, moving] >= splits[at]).view(np.uint8)]
+        return kernels.find_leaves(self.nodes, ranks)
 
     def pages_at(self, leaves: Array) -> Array:
         """The page of each leaf."""

@@ -160,20 +160,23 @@ int join_page(const char *magnitudes, int64_t size, const char *signs, int64_t s
 /* Puts elements together from planes: one with all their first bytes, and so on. */
 void interleave(const char *planes, int64_t count, int width, char *elements);
 
-PyObject *all_marked(PyObject *module, PyObject *args);
 PyObject *add_moments(PyObject *module, PyObject *args);
 PyObject *add_points(PyObject *module, PyObject *args);
 PyObject *add_rows(PyObject *module, PyObject *args);
 PyObject *add_samples(PyObject *module, PyObject *args);
+PyObject *all_marked(PyObject *module, PyObject *args);
 PyObject *bin_numbers(PyObject *module, PyObject *args);
 PyObject *bound_points(PyObject *module, PyObject *args);
 PyObject *checksum_ranges(PyObject *module, PyObject *args);
-PyObject *count_flags(PyObject *module, PyObject *args);
 PyObject *copy_boxes(PyObject *module, PyObject *args);
 PyObject *copy_ranges(PyObject *module, PyObject *args);
 PyObject *copy_rows(PyObject *module, PyObject *args);
+PyObject *count_flags(PyObject *module, PyObject *args);
 PyObject *cover_box(PyObject *module, PyObject *args);
+PyObject *divide_keys(PyObject *module, PyObject *args);
 PyObject *encode_gaps(PyObject *module, PyObject *args);
+PyObject *find_buckets(PyObject *module, PyObject *args);
+PyObject *find_leaves(PyObject *module, PyObject *args);
 PyObject *link_zstd(PyObject *module, PyObject *args);
 PyObject *locate(PyObject *module, PyObject *args);
 PyObject *merge_ranges(PyObject *module, PyObject *args);
@@ -190,3 +193,4 @@ PyObject *sort_rows(PyObject *module, PyObject *args);
 PyObject *split_planes(PyObject *module, PyObject *args);
 PyObject *take_means(PyObject *module, PyObject *args);
 PyObject *total_rows(PyObject *module, PyObject *args);
+PyObject *widen_buckets(PyObject *module, PyObject *args);
