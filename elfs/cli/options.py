@@ -40,6 +40,30 @@ def add_names(parser: Any, flag: str, summary: str) -> None:
     parser.add_argument(flag, type=split_names, action="extend", metavar="A,B", help=summary)
 
 
+def add_access(parser: argparse.ArgumentParser) -> None:
+    """Add --access."""
+    parser.add_argument(
+        "--access",
+        type=_pattern,
+        action="append",
+        metavar="KEY=N,...",
+        help="a typical read to fit the file to, such as baseline=1,channel=4: how many values it "
+        "takes of some keys, or what share. May be repeated.",
+    )
+
+
+def _pattern(text: str) -> dict[str, float]:
+    try:
+        pairs = [
+            (key.strip(), float(n)) for key, n in (one.rsplit("=", 1) for one in text.split(","))
+        ]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected such as time=1,channel=4, not {text!r}"
+        ) from None
+    return {key: int(number) if number.is_integer() else number for key, number in pairs}
+
+
 def add_reading(parser: argparse.ArgumentParser) -> None:
     """Add the options for reading a source."""
     group = parser.add_argument_group("reading the source")

@@ -110,7 +110,7 @@ class RecordFile(File):
         threads: int | None = None,
         overwrite: bool = False,
         progress: Progress | None = None,
-        access: Sequence[Pattern] = (),
+        access: Sequence[Pattern] | None = None,
     ) -> Self:
         """Write a new file from a structured array or an iterable of them, and return it open.
 

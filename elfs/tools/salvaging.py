@@ -53,7 +53,14 @@ def salvage(path: Path, target: Path, *, overwrite: bool = False) -> Salvage:
             [PageSource(one, _intact_pages(one, losses)) for one in readers], {}, ()
         )
         page_size = file.container.state.get("chosen_page_size")
-        recipe = Recipe(file.axes, header, page_size, file.resources, None)
+        recipe = Recipe(
+            file.axes,
+            header,
+            page_size,
+            file.resources,
+            None,
+            access=file.container.state.get("access"),
+        )
         writer = fill(draft, file.internals.kind, source, recipe)
         for name in file.container.attachments():
             with _noting(f"the table '{name}'", losses):

@@ -10,6 +10,7 @@ from elfs.selecting.intervals import Intervals
 from elfs.support.ndarrays import Array
 from filetypes.advice.sample import Sample
 from filetypes.plop.partition import share_out
+from filetypes.plop.split_tree import fit_limits
 
 Conditions = Mapping[str, Intervals]
 
@@ -23,7 +24,7 @@ class Model:
     """Works on each value's rank in the sample, so that no key's type or scale matters."""
 
     def __init__(self, sample: Sample) -> None:
-        self._sample = sample
+        self._sample, self.total = sample, sample.total
         self._sorted: dict[str, Array] = {}
         self._ranks: dict[str, Array] = {}
         self._distributions: dict[str, Distribution] = {}
@@ -45,6 +46,10 @@ class Model:
         """The distinct values in the sample."""
         return len(np.unique(self.ranks(key)))
 
+    def values(self, key: str) -> int:
+        """About how many the whole source has."""
+        return round(self._values_per_rank(key) * len(self._sample))
+
     def relatedness(self, first: str, second: str) -> float:
         """Mutual information, from 0 for independent keys to 1 if one follows from the other."""
         cells = [self.ranks(key) * _BINS // len(self._sample) for key in (first, second)]
@@ -54,14 +59,19 @@ class Model:
         return max(0.0, sum(each) - both - chance) / max(min(each), 1e-9)
 
     def plop(
-        self, axes: Sequence[str], capacity: int, queries: Sequence[Conditions]
+        self,
+        axes: Sequence[str],
+        capacity: int,
+        queries: Sequence[Conditions],
+        slices: Mapping[str, int] | None = None,
     ) -> list[float]:
         """The share of the records in the slices that each query touches."""
         for axis in set(axes) - set(self._distributions):
             self._distributions[axis] = Distribution(self._sample.dtype[axis])
             self._distributions[axis].add(*count_values(self._sample.records[axis]))
         found = {axis: self._distributions[axis] for axis in axes}
-        limits = share_out(found, self._sample.total, capacity)
+        limits = {axis: fit_limits(found[axis], count) for axis, count in (slices or {}).items()}
+        limits = limits or share_out(found, self._sample.total, capacity)
         shares = []
         for conditions in queries:
             masks = []

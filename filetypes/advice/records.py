@@ -17,7 +17,7 @@ from elfs.records.layout import Layout
 from elfs.records.loading.bulk_load import default_page_size, page_capacity
 from elfs.records.sources.base import Source
 from elfs.selecting.intervals import Intervals
-from elfs.support.quoting import name_words, printable
+from elfs.support.quoting import name_words, option_words, printable
 from elfs.support.resources import (
     KIB,
     format_size,
@@ -26,6 +26,7 @@ from filetypes.advice.asking import Query, selection_of
 from filetypes.advice.model import Conditions, Model
 from filetypes.advice.predictions import prediction_lines
 from filetypes.advice.sample import Sample
+from filetypes.advice.spectra import Asked, fit_spectra
 from filetypes.grid.file import GridFile
 from filetypes.interferometry.files import IFPLOPFile
 from filetypes.plop.file import PLOPFile
@@ -64,6 +65,8 @@ class Advice:
 
     total_bytes: int
     command: str = ""
+    access: list[dict[str, float]] = attrs.Factory(list)
+    """For spectra, the queries as `convert` takes them to fit the file to."""
 
     def __str__(self) -> str:
         lines = [
@@ -75,7 +78,9 @@ class Advice:
     def flags(self) -> list[str]:
         """The options of `elfs convert` that give this layout."""
         axes = name_words("--axes", self.axes)
-        return ["--type", self.type, *axes, "--page-size", str(self.page_size)]
+        reads = [",".join(f"{key}={n:.12g}" for key, n in one.items()) for one in self.access]
+        access = [word for read in reads for word in option_words("--access", read)]
+        return ["--type", self.type, *axes, "--page-size", str(self.page_size), *access]
 
 
 class _Candidate(NamedTuple):
@@ -99,15 +104,34 @@ def advise_on(
         raise ArgumentError("no field can be an axis, as none is a single number, time or string")
     if not len(sample):
         return Advice("plop", sample.keys[:1], 4 * KIB, [], {}, 0)
-    model = Model(sample)
-    with scratch_folder() as folder:
-        file_type = IFPLOPFile if is_visibilities else PLOPFile
-        with file_type.from_records(
-            os.path.join(folder, "sample"), sample, sample.keys[:1]
-        ) as file:
-            asked = [file.refine(selection_of(file, query)).conditions for query in queries]
-            constants = {n: v for n, v in file.store.layout.constants.items() if n in sample.keys}
-            derived = file.internals.derived
+    file_type = IFPLOPFile if is_visibilities else PLOPFile
+    with (
+        scratch_folder() as folder,
+        file_type.from_records(os.path.join(folder, "sample"), sample, sample.keys[:1]) as file,
+    ):
+        return _advice(source, sample, file, queries, fixed)
+
+
+def _advice(
+    source: Source,
+    sample: Sample,
+    file: RecordFile,
+    queries: Sequence[Query],
+    fixed: type[RecordFile] | None,
+) -> Advice:
+    """`file` holds the sample."""
+    model, is_visibilities = Model(sample), isinstance(file, IFPLOPFile)
+    given = [
+        Asked(one, file.refine(one)) for one in (selection_of(file, query) for query in queries)
+    ]
+    asked = [one.refined.conditions for one in given]
+    constants = {n: v for n, v in file.store.layout.constants.items() if n in sample.keys}
+    derived, encoded = file.internals.derived, file.internals.kind.field_encodings(source.dtype)
+
+    def layout_for(axes: Sequence[str]) -> Layout:
+        alike = {name: value for name, value in constants.items() if name not in axes}
+        return Layout.choose(source.dtype, axes, alike, derived.keys() - axes, encoded)
+
     keys = _queried_keys(asked, sample, constants)
     subsets = [some for size in range(1, _MOST_AXES + 1) for some in combinations(keys, size)]
     if not keys:
@@ -124,12 +148,7 @@ def advise_on(
     )
 
     def rate(kind: str, axes: tuple[str, ...], page_size: int | None = None) -> _Candidate:
-        layout = Layout.choose(
-            source.dtype,
-            axes,
-            {n: v for n, v in constants.items() if n not in axes},
-            derived.keys() - axes,
-        )
+        layout = layout_for(axes)
         page_size = page_size or default_page_size(layout, len(source), 4 * KIB)
         predict = model.plop if kind == "plop" else model.grid
         shares = predict(axes, page_capacity(layout, page_size), workload)
@@ -154,13 +173,17 @@ def advise_on(
     ranged = {axis: sum(_is_range(one.get(axis)) for one in asked) for axis in best.axes}
     total = len(source) * sum(Layout.choose(source.dtype, best.axes, constants, derived).widths)
     sizes = best.sizes if workload is asked else [total] * len(asked)
+    axes = sorted(best.axes, key=lambda axis: -ranged[axis])
+    fit = best.type == "plop" and fit_spectra(file.internals, model, layout_for(axes), axes, given)
+    access, page_size, sizes = fit or ([], best.page_size, sizes)
     return Advice(
         best.type,
-        sorted(best.axes, key=lambda axis: -ranged[axis]),
-        best.page_size,
+        axes,
+        page_size,
         [pair for pair in combinations(keys, 2) if model.relatedness(*pair) > _RELATED],
         {str(query): round(size) for query, size in zip(queries, sizes, strict=True)},
         total,
+        access=access,
     )
 
 

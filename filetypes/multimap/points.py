@@ -129,7 +129,7 @@ class MultiMapPointFile(RecordFile):
         threads: int | None = None,
         overwrite: bool = False,
         progress: Progress | None = None,
-        access: Sequence[Mapping[str, float]] = (),
+        access: Sequence[Mapping[str, float]] | None = None,
     ) -> Self:
         """As for any record file, with cells made `fill_factor` full on average."""
         from elfs.records.loading.creation import Recipe

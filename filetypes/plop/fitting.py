@@ -86,14 +86,18 @@ def _cut_fields(layout: Layout, wishes: Wishes) -> list[str]:
 
 
 def _layouts(layout: Layout, wishes: Wishes) -> Iterator[Layout]:
-    """With blocks of 1, 2, 4 ... elements, up to whole fields."""
+    """With blocks of 1, 2, 4 ... elements: up to whole fields, unless some read trims them."""
     fields = _cut_fields(layout, wishes)
     longest = max((math.prod(layout.dtype[name].shape) for name in fields), default=1)
+    is_trimmed = any(
+        dim in read for name in fields for dim in wishes.dimensions[name] for read in wishes.reads
+    )
     for power in reversed(range((longest - 1).bit_length() + 1)):
         own = layout.cut(fields, 1 << power)
         if len(own.groups) > len(layout.groups) + _MOST_BLOCKS:
             return
-        yield own
+        if len(own.groups) >= len(layout.groups) or not is_trimmed or not power:
+            yield own
 
 
 def _parts_of(layout: Layout, read: Read, wishes: Wishes) -> _Parts:
@@ -163,7 +167,7 @@ class _Shapes:
 
     def _cost(self, layout: Layout, read: Read, parts: _Parts, nesting: Sequence[str]) -> Array:
         sizes, is_filtered = self._wishes.sizes, np.zeros(len(self.records), bool)
-        runs, gap = np.ones_like(self.records), np.full_like(self.records, np.inf)
+        runs, gap = np.ones_like(self.records), np.full_like(self.records, _SHORT_GAP)
         records, share = self.records, 1.0
         is_whole: Array = np.ones(len(self.records), bool)
         for axis in reversed(nesting):

@@ -77,3 +77,13 @@ def test_every_numeric_type(tmp_path, kind, codec):
         assert file.dtype == array.dtype.newbyteorder("=")
         np.testing.assert_array_equal(file[::-3, 5:], array[::-3, 5:])
         np.testing.assert_array_equal(list(file), array)
+
+
+def test_plain_keys_still_go_through_a_read_box_of_a_subclass(tmp_path):
+    class Doubled(elfs.BlockPartitionFile, type_name="doubled in a test of plain keys"):
+        def read_box(self, name, box, tally, reuse):
+            return 2 * super().read_box(name, box, tally, reuse)
+
+    values = np.arange(12.0).reshape(3, 4)
+    with Doubled.from_array(tmp_path / "file", values) as file:
+        assert np.array_equal(file[1, 1:3], 2 * values[1, 1:3])

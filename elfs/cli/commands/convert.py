@@ -14,7 +14,7 @@ from elfs.errors import ArgumentError
 from elfs.support.resources import format_size
 
 _LAYOUT = ["block_shape", "order", "codec", "geometry", "mapping", "primary"]
-_LAYOUT += ["bins", "error", "levels", "chunk_shape", "subfiles", "stripe_size"]
+_LAYOUT += ["bins", "error", "levels", "chunk_shape", "subfiles", "stripe_size", "access"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     shared.add_names(parser, "--axes", "keys to cluster by, main sort key first")
     parser.add_argument("--page-size", metavar="SIZE", help="default: chosen from the data")
+    shared.add_access(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace an existing target")
     parser.add_argument("--append", action="store_true", help="add to an existing target")
     shared.add_sole_writer(parser)

@@ -19,6 +19,7 @@ from elfs.records.reading.sieve import Sieve
 from elfs.records.store import RecordStore
 from elfs.sorting.in_memory import SortKey, sorted_places
 from elfs.storage.pages import Tally
+from elfs.support.forks import cached_property
 from elfs.support.ndarrays import Array, running_total
 from elfs.support.parallel import map_all
 from elfs.support.resources import KIB, MIB, Resources
@@ -47,11 +48,12 @@ class Placing:
         self._rows, self._goal, self._passes, self._resources = rows, goal, passes, resources
         self._widths, self._has_edges = store.layout.widths, rows.has_edges
         self._key_groups = {*goal.keys.groups, *(goal.sieve.groups if self._has_edges else ())}
-        is_in_order = (rows.pages[1:] > rows.pages[:-1]).all()
-        self._order = (
-            np.arange(len(rows.pages)) if is_in_order else rows.pages.argsort(kind="stable")
-        )
         self._counts = rows.before[1:] - rows.before[:-1]
+
+    @cached_property
+    def _order(self) -> Array:
+        """The pages by number, which is how a bulk load lays them."""
+        return self._rows.pages.argsort(kind="stable")
 
     @property
     def is_worth_while(self) -> bool:

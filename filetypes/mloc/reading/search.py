@@ -22,6 +22,7 @@ from filetypes.mloc.reading.store import PacketStore
 _LARGEST_BATCH = 1 << 19
 _PATCHES_IN_A_BAND = _PACKETS_SAMPLED = 512
 _SIEVED_AT_ONCE = 1 << 14
+_SHARES_FOR_A_THREAD = 4
 _PLACE = np.dtype(np.int64)
 
 
@@ -172,6 +173,8 @@ class Search:
             chosen = bands.argsort(kind="stable")
         total = int(self.counts.sum())
         shares = threads * -(-total // (threads * self._batch)) if total > self._batch // 4 else 1
+        if threads > 1 and total > self._batch // 2:  # Packets differ in cost, so share finely.
+            shares = max(shares, _SHARES_FOR_A_THREAD * threads)
         done = map_all(put, self.batches(chosen, math.ceil(total / shares)), threads)
         if sum(count for count, _ in done) != len(out):
             raise ValueError("the packets do not hold each element once")
