@@ -67,6 +67,16 @@ def test_a_sort_across_the_layout_reads_each_byte_once_and_in_long_runs(path, re
         assert window.stats.reads < window.stats.pages / 20
 
 
+@pytest.mark.parametrize("key", [None, "baseline", "ant2"])
+def test_derived_fields_follow_their_records(tmp_path, key):
+    elfs.simulate_uvfits(tmp_path / "line.uvfits", 100, channels=16, polarizations=2)
+    with elfs.convert(tmp_path / "line.uvfits", tmp_path / "line.plop", threads=2) as file:
+        window = QueryWindow(file).set("u", -900, None).columns("vis", "ant2", "ant1")
+        found = (window.sort_by(key) if key else window).read()
+        baselines = streamed(window.columns("baseline"))["baseline"]
+    assert np.array_equal(found["ant1"].astype(int) * 256 + found["ant2"], baselines)
+
+
 def test_damage_is_named_on_every_way_through_the_pass(path, tmp_path):
     (copy := tmp_path / "copy").write_bytes(path.read_bytes())
     with elfs.open(copy) as file:

@@ -28,7 +28,8 @@ INLINE uint64_t word(const char *bytes, int index) {
     return value;
 }
 
-INLINE void absorb_portably(uint64_t *lanes, const char *data, const char *secret, int64_t stripes) {
+INLINE void absorb_portably(uint64_t *lanes, const char *data, const char *secret,
+                            int64_t stripes) {
     for (; stripes > 0; stripes--, data += STRIPE, secret += 8)
         for (int lane = 0; lane < 8; lane++) {
             uint64_t keyed = word(data, lane) ^ word(secret, lane);
@@ -63,7 +64,8 @@ AVX2 INLINE void absorb_avx2(__m256i *sums, const char *data, const char *secret
             plains[half] = _mm256_add_epi64(plains[half], plain);
         }
     for (int half = 0; half < 2; half++)
-        sums[half] = _mm256_add_epi64(sums[half], _mm256_shuffle_epi32(plains[half], _MM_SHUFFLE(1, 0, 3, 2)));
+        sums[half] = _mm256_add_epi64(sums[half],
+                                      _mm256_shuffle_epi32(plains[half], _MM_SHUFFLE(1, 0, 3, 2)));
 }
 
 AVX2 static void mix_avx2(uint64_t *lanes, const char *data, int64_t length) {
@@ -73,9 +75,11 @@ AVX2 static void mix_avx2(uint64_t *lanes, const char *data, int64_t length) {
     for (; length - done > BLOCK; done += BLOCK) {
         absorb_avx2(sums, data + done, SECRET, STRIPES_PER_BLOCK);
         for (int half = 0; half < 2; half++) {
-            __m256i keyed = sums[half] ^ _mm256_srli_epi64(sums[half], 47) ^ load(SECRET + 128 + 32 * half);
+            __m256i keyed =
+                sums[half] ^ _mm256_srli_epi64(sums[half], 47) ^ load(SECRET + 128 + 32 * half);
             __m256i high = _mm256_mul_epu32(_mm256_srli_epi64(keyed, 32), prime);
-            sums[half] = _mm256_add_epi64(_mm256_mul_epu32(keyed, prime), _mm256_slli_epi64(high, 32));
+            sums[half] =
+                _mm256_add_epi64(_mm256_mul_epu32(keyed, prime), _mm256_slli_epi64(high, 32));
         }
     }
     absorb_avx2(sums, data + done, SECRET, (length - done - 1) / STRIPE);

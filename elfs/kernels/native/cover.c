@@ -120,7 +120,8 @@ PyObject *cover_box(PyObject *module, PyObject *args) {
                                    indices + all[level].first))
             return refuse(made);
     const int64_t count = count_blocks(all, depth, indices);
-    if (!within(0, count, most) || PyByteArray_Resize(made, 24 * total + count * (3 + 2 * depth) * 8))
+    if (!within(0, count, most) ||
+        PyByteArray_Resize(made, 24 * total + count * (3 + 2 * depth) * 8))
         return refuse(made);
     indices = (int64_t *)PyByteArray_AsString(made);
     if (total) {

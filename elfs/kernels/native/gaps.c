@@ -73,7 +73,8 @@ WIDE const uint8_t *decode(const uint8_t *restrict first, int count, const uint8
 }
 
 /* Moves the points from `first` up to `stop` to follow those `kept`, unless they are outside. */
-HOT int64_t drop_outside(int64_t *places, int32_t *picks, int64_t kept, int64_t first, int64_t stop) {
+HOT int64_t drop_outside(int64_t *places, int32_t *picks, int64_t kept, int64_t first,
+                         int64_t stop) {
     for (; first < stop; first++) {
         const int64_t place = places[first];
         places[kept] = place, picks[kept] = picks[first];
@@ -127,7 +128,8 @@ INLINE int64_t place_codes(const Region *restrict region, const Packet *packet,
         uint64_t code = codes[at];
         const uint64_t passed = code >> region->bits, *maps[MOST_DIMENSIONS];
         const uint64_t patch_end = passed < most ? (passed + 1) << region->bits : UINT64_MAX;
-        const int64_t row = int_at(region->patch_rows, packet->first + (passed < most ? passed : most));
+        const int64_t row =
+            int_at(region->patch_rows, packet->first + (passed < most ? passed : most));
         if (row < 0) {
             while (codes[++at] < patch_end)
                 ;
@@ -159,7 +161,11 @@ WIDE int64_t place_all(const Region *region, const Packet *packet, const uint64_
                       int64_t count, int64_t *places, int32_t *picks) {
 #define PLACE(depth) place_codes(region, packet, codes, count, places, picks, depth)
     const int depth = region->depth;
-    return depth == 1 ? PLACE(1) : depth == 2 ? PLACE(2) : depth == 3 ? PLACE(3) : depth == 4 ? PLACE(4) : PLACE(depth);
+    return depth == 1   ? PLACE(1)
+           : depth == 2 ? PLACE(2)
+           : depth == 3 ? PLACE(3)
+           : depth == 4 ? PLACE(4)
+                        : PLACE(depth);
 }
 
 int64_t place_packet(const Region *region, const Packet *packet, const uint64_t *alive,

@@ -75,7 +75,8 @@ static int64_t choose_cut(Division *all, const uint64_t *keys, int64_t count, ui
         const int64_t size = all->sizes[axis];
         uint64_t ends[2];
         find_ends(own, count, ends);
-        for (int64_t at = 0, below = 0; at < size && scale[at] <= ends[1] && 2 * below < count; at++) {
+        for (int64_t at = 0, below = 0; at < size && scale[at] <= ends[1] && 2 * below < count;
+             at++) {
             below = scale[at] > ends[0] ? count_below(own, count, scale[at]) : 0;
             if (below > margin && below < count - margin && llabs(2 * below - count) < unevenness)
                 reused = axis, *split = scale[at], unevenness = llabs(2 * below - count);
@@ -131,8 +132,10 @@ PyObject *divide_keys(PyObject *module, PyObject *args) {
     Borrowed held = {.count = 0};
     Vector keys, scales, sizes, is_taken, cuts;
     long long seat, most;
-    if (!PyArg_ParseTuple(args, "OLLOOOO", given, &seat, &most, given + 1, given + 2, given + 3, given + 4) ||
-        !borrow(&held, given[0], &keys, 8, FLAT) || !borrow(&held, given[1], &scales, 8, WRITE | FLAT) ||
+    if (!PyArg_ParseTuple(args, "OLLOOOO", given, &seat, &most, given + 1, given + 2, given + 3,
+                          given + 4) ||
+        !borrow(&held, given[0], &keys, 8, FLAT) ||
+        !borrow(&held, given[1], &scales, 8, WRITE | FLAT) ||
         !borrow(&held, given[2], &sizes, 8, WRITE | FLAT) ||
         !borrow(&held, given[3], &is_taken, 1, WRITE | FLAT) ||
         !borrow(&held, given[4], &cuts, 8, WRITE | FLAT) || sizes.count < 1 ||
@@ -152,7 +155,8 @@ PyObject *divide_keys(PyObject *module, PyObject *args) {
         Py_BEGIN_ALLOW_THREADS
         all.chosen = room + 2 * keys.count;
         is_done = count < 2 || (all.most = most < 1 ? 1 : most,
-                                divide(&all, seat, memcpy(room, keys.data, 8 * keys.count), room + keys.count, count));
+                                divide(&all, seat, memcpy(room, keys.data, 8 * keys.count),
+                                       room + keys.count, count));
         free(room);
         Py_END_ALLOW_THREADS
     } else {
@@ -199,9 +203,10 @@ PyObject *find_leaves(PyObject *module, PyObject *args) {
     if (PyArg_ParseTuple(args, "OOO", given, given + 1, given + 2) &&
         borrow(&held, given[0], &nodes, 8, FLAT) && borrow(&held, given[1], &ranks, 8, FLAT) &&
         borrow(&held, given[2], &leaves, 8, WRITE | FLAT) && nodes.count >= 4) {
-        Py_BEGIN_ALLOW_THREADS
-        is_done = !leaves.count || descend((Node *)nodes.data, nodes.count / 4, (uint64_t *)ranks.data,
-                                           ranks.count / leaves.count, leaves.count, (int64_t *)leaves.data);
+        Py_BEGIN_ALLOW_THREADS is_done =
+            !leaves.count ||
+            descend((Node *)nodes.data, nodes.count / 4, (uint64_t *)ranks.data,
+                    ranks.count / leaves.count, leaves.count, (int64_t *)leaves.data);
         Py_END_ALLOW_THREADS
     }
     return finish(&held, is_done ? NULL : "a node is out of range", 0);
@@ -262,9 +267,9 @@ static PyObject *with_keys(PyObject *args, int (*work)(Keys), int widens) {
         borrow(&held, given[2], &numbers, 8, FLAT | !widens * WRITE)) {
         const int64_t axes = numbers.count ? ranks.count / numbers.count : 0;
         const int64_t width = (2 * axes + 1) * SEATS + axes + MOST_CELLS / 8;
-        Py_BEGIN_ALLOW_THREADS
-        is_done = work((Keys){(uint64_t *)table.data, (uint64_t *)ranks.data, (int64_t *)numbers.data,
-                              axes, numbers.count, table.count / width, width});
+        Py_BEGIN_ALLOW_THREADS is_done =
+            work((Keys){(uint64_t *)table.data, (uint64_t *)ranks.data, (int64_t *)numbers.data,
+                        axes, numbers.count, table.count / width, width});
         Py_END_ALLOW_THREADS
     }
     return finish(&held, is_done ? NULL : "a page or a scale is out of range", 0);

@@ -1,4 +1,5 @@
 /* Shared by the C kernels. ../reference.py defines what each kernel does. */
+#pragma once
 #define _GNU_SOURCE 1
 #include <pyconfig.h>
 #ifndef Py_GIL_DISABLED
@@ -103,7 +104,9 @@ INLINE uint64_t marks_of(const uint8_t *bytes) {
     uint64_t marks = 0;
 #ifdef __SSE2__
     for (int at = 0; at < 64; at += 16)
-        marks |= (uint64_t)_mm_movemask_epi8(_mm_slli_epi64(_mm_loadu_si128((const void *)(bytes + at)), 7)) << at;
+        marks |= (uint64_t)_mm_movemask_epi8(
+                     _mm_slli_epi64(_mm_loadu_si128((const void *)(bytes + at)), 7))
+                 << at;
 #else
     for (uint64_t at = 0, word; at < 64; at += 8) {
         memcpy(&word, bytes + at, 8);

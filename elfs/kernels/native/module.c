@@ -5,7 +5,8 @@ const char NO_MEMORY[] = "there is no memory";
 
 int borrow(Borrowed *held, PyObject *object, Vector *vector, int64_t size, int needs) {
     Py_buffer *view = &held->views[held->count];
-    const int flags = (needs & FLAT ? PyBUF_SIMPLE : PyBUF_STRIDES) | (needs & WRITE ? PyBUF_WRITABLE : 0);
+    const int flags =
+        (needs & FLAT ? PyBUF_SIMPLE : PyBUF_STRIDES) | (needs & WRITE ? PyBUF_WRITABLE : 0);
     if (PyObject_GetBuffer(object, view, flags) < 0)
         return 0;
     held->count++;

@@ -60,7 +60,8 @@ static int take_item(Pass *pass, int64_t at, Item *item) {
 }
 
 /* The pages that take an item from the planes that it has to those that it wants. */
-static Want *list_wants(const Pass *pass, const Item *item, int64_t tag, int with_index, Want *want) {
+static Want *list_wants(const Pass *pass, const Item *item, int64_t tag, int with_index,
+                        Want *want) {
     const int64_t page = item->number * pass->columns, count = item->packet.count;
     if (with_index && !item->has_index)
         *want++ = (Want){pass->index, page, item->packet.length, (char *)item->index, tag};
@@ -82,7 +83,8 @@ static void foresee(Supply *supply) {
     Pass *pass = (Pass *)supply;
     Want *wants = malloc((pass->numbers.count * pass->columns + 1) * sizeof *wants), *want = wants;
     Item item;
-    for (int64_t at = pass->taken; wants && at < pass->numbers.count && take_item(pass, at, &item); at++) {
+    for (int64_t at = pass->taken; wants && at < pass->numbers.count && take_item(pass, at, &item);
+         at++) {
         item.wanted = item.is_edge ? first_depth(&item.packet, pass->keys.width) + 1 : 0;
         item.wanted = item.wanted < pass->depth ? pass->depth : item.wanted;
         item.wanted = item.wanted > pass->keys.width ? pass->keys.width : item.wanted;
@@ -105,7 +107,8 @@ static int take_page(Pass *pass, Item *item, const Want *want) {
     if (want->size && !is_plane)
         split_values(&pass->keys, item->values, count, item->planes);
     for (int plane = column - 1; !want->size && plane < (is_plane ? column : width); plane++)
-        memset(item->planes + plane * count, item->packet.low >> 8 * (width - 1 - plane) & 255, count);
+        memset(item->planes + plane * count, item->packet.low >> 8 * (width - 1 - plane) & 255,
+               count);
     item->loaded = !is_plane ? width : item->wanted;
     return 1;
 }
@@ -177,7 +180,8 @@ static int sift(Pass *pass, Item *items, int64_t count) {
         for (Item *item = items; item < items + count; item++) {
             if (!item->doubted)
                 continue;
-            const Look look = {&item->packet, item->planes, width, pass->bounds, item->alive, item->doubt};
+            const Look look = {&item->packet, item->planes, width,
+                               pass->bounds,  item->alive,  item->doubt};
             if (is_first)
                 mark_points(item), look_at_all(&look);
             item->doubted = look_at_doubted(&look, item->loaded, &item->left);
@@ -188,7 +192,8 @@ static int sift(Pass *pass, Item *items, int64_t count) {
 }
 
 static int give(Pass *pass, Item *item) {
-    const int is_in_place = item->listed < 0 && within(pass->found, item->packet.count, pass->places.count);
+    const int is_in_place =
+        item->listed < 0 && within(pass->found, item->packet.count, pass->places.count);
     if (is_in_place)
         item->places = (int64_t *)pass->places.data + pass->found;
     if (item->listed < 0 && !place(pass, item, item->is_edge ? item->alive : NULL))
@@ -200,10 +205,12 @@ static int give(Pass *pass, Item *item) {
             return fail(&pass->supply, "the points lie outside the result");
         memcpy(pass->places.data + 8 * pass->found, item->places, 8 * item->listed);
     }
-    const Points points = {item->picks, pass->is_scattered ? item->places : NULL, item->listed, pass->found};
-    for (const Output *output = pass->outputs; output < pass->outputs + pass->output_count; output++)
-        if (!put_values(&pass->keys, item->planes, item->packet.count, output->depth, item->has_oddity,
-                        points, output->out))
+    const Points points = {item->picks, pass->is_scattered ? item->places : NULL, item->listed,
+                           pass->found};
+    for (const Output *output = pass->outputs; output < pass->outputs + pass->output_count;
+         output++)
+        if (!put_values(&pass->keys, item->planes, item->packet.count, output->depth,
+                        item->has_oddity, points, output->out))
             return fail(&pass->supply, "a place is out of range");
     pass->found += item->listed;
     return 1;
@@ -213,7 +220,8 @@ static int do_batch(Pass *pass, Item *items, int64_t count) {
     if (!load(pass, items, count, INDEX_IF_CUT))
         return 0;
     for (Item *item = items; item < items + count; item++)
-        if (item->is_cut && (!place(pass, item, NULL) || (pass->marks.data && !keep_marked(pass, item))))
+        if (item->is_cut &&
+            (!place(pass, item, NULL) || (pass->marks.data && !keep_marked(pass, item))))
             return 0;
     if (pass->bounds.data && !sift(pass, items, count))
         return 0;
@@ -288,7 +296,8 @@ static int take_outputs(Pass *pass, PyObject *given) {
     for (; pass->output_count < PyTuple_Size(given); pass->output_count++) {
         Output *output = pass->outputs + pass->output_count;
         PyObject *out;
-        if (!PyArg_ParseTuple(PyTuple_GetItem(given, pass->output_count), "Oi", &out, &output->depth) ||
+        if (!PyArg_ParseTuple(PyTuple_GetItem(given, pass->output_count), "Oi", &out,
+                              &output->depth) ||
             !lend(&pass->supply, out, &output->out, pass->keys.width, WRITE))
             return 0;
         if (output->depth < 1 || output->depth > pass->keys.width)
@@ -305,14 +314,17 @@ PyObject *pass_packets(PyObject *module, PyObject *args) {
     Keys *keys = &pass.keys;
     Vector bits;
     if (!PyArg_ParseTuple(args, "(OOOp(iKKK))(OOO)(OOOO)OOOO!p", streams, streams + 1, given,
-                          &keys->has_planes, &keys->width, &keys->clear, &keys->set, &keys->exponent,
-                          given + 1, given + 2, given + 3, given + 4, given + 5, given + 6, given + 7,
-                          given + 8, given + 9, given + 10, &PyTuple_Type, &outputs, &pass.is_scattered) ||
-        !(pass.index = stream_of(supply, streams[0])) || !(pass.values = stream_of(supply, streams[1])) ||
+                          &keys->has_planes, &keys->width, &keys->clear, &keys->set,
+                          &keys->exponent, given + 1, given + 2, given + 3, given + 4, given + 5,
+                          given + 6, given + 7, given + 8, given + 9, given + 10, &PyTuple_Type,
+                          &outputs, &pass.is_scattered) ||
+        !(pass.index = stream_of(supply, streams[0])) ||
+        !(pass.values = stream_of(supply, streams[1])) ||
         !lend(supply, given[0], &pass.table, 8, FLAT) ||
         !lend(supply, given[1], &pass.numbers, 8, READ) ||
         !lend(supply, given[2], &pass.is_whole, 1, READ) ||
-        !lend(supply, given[3], &pass.is_aligned, 1, READ) || !lend(supply, given[4], &bits, 8, READ) ||
+        !lend(supply, given[3], &pass.is_aligned, 1, READ) ||
+        !lend(supply, given[4], &bits, 8, READ) ||
         !lend(supply, given[5], &pass.region.patch_rows, 8, READ) ||
         !lend(supply, given[6], &pass.region.rows, 8, READ) ||
         !lend(supply, given[7], &pass.region.maps, 8, PACKED) ||

@@ -110,7 +110,10 @@ DEFINE_KEYS(uint32_t)
 DEFINE_KEYS(uint64_t)
 
 #define BY_WIDTH(width, call)                                                                      \
-    (width == 8 ? call(uint64_t) : width == 4 ? call(uint32_t) : width == 2 ? call(uint16_t) : call(uint8_t))
+    (width == 8   ? call(uint64_t)                                                                 \
+     : width == 4 ? call(uint32_t)                                                                 \
+     : width == 2 ? call(uint16_t)                                                                 \
+                  : call(uint8_t))
 
 void split_values(const Keys *keys, char *values, int64_t count, uint8_t *planes) {
 #define TO_KEYS(type) to_keys_##type((type *)values, count, keys->clear, keys->set)

@@ -1,4 +1,5 @@
-/* What the pass over packets does with one of them: gaps.c places it, and planes.c reads its keys. */
+/* What the pass over packets does with one of them: gaps.c places it, and planes.c reads its keys.
+ */
 #include "supply.h"
 
 enum { MOST_POINTS = 1 << 20 };
@@ -48,7 +49,8 @@ int first_depth(const Packet *packet, int width);
 /* By those planes, clears the points that fail, and doubts any that do not clearly pass. */
 void look_at_all(const Look *look);
 
-/* Settles what so many planes can. Returns how many points stay in doubt, and counts those `left`. */
+/* Settles what so many planes can. Returns how many points stay in doubt, and counts those `left`.
+ */
 int64_t look_at_doubted(const Look *look, int depth, int64_t *left);
 
 /* Without places, they go one after another from `first`. */

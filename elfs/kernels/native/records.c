@@ -74,8 +74,8 @@ static void copy_part(const Part *part, const char *data, const int32_t *from, c
             continue;
         }
         for (int64_t left = copy->pieces.count / 3; left > 0; left--, piece += 3)
-            copy_piece(copy->target.data + piece[1], stride, to, data + piece[0], width, from, count,
-                       piece[2]);
+            copy_piece(copy->target.data + piece[1], stride, to, data + piece[0], width, from,
+                       count, piece[2]);
     }
 }
 
@@ -154,9 +154,12 @@ static Want *list_wants(const Pass *pass, const Sweep *sweep, const Page *pages,
                               part->copy_count && copy->is_whole;
         for (int stream = 0; stream < part->stream_count; stream++)
             for (const Page *page = pages; page < pages + count; page++, want++) {
-                const int is_needed = sweep->is_judging ? page->is_edge || part->copy_count : page->found > 0;
-                *want = (Want){part->streams[stream], page->number, is_needed * page->count * part->width};
-                if (is_direct && page->found == page->count && within(page->first, page->count, pass->room))
+                const int is_needed =
+                    sweep->is_judging ? page->is_edge || part->copy_count : page->found > 0;
+                *want = (Want){part->streams[stream], page->number,
+                               is_needed * page->count * part->width};
+                if (is_direct && page->found == page->count &&
+                    within(page->first, page->count, pass->room))
                     want->into = copy->target.data + page->first * part->width;
             }
     }
@@ -164,7 +167,8 @@ static Want *list_wants(const Pass *pass, const Sweep *sweep, const Page *pages,
 }
 
 /* Finds each part's rows of one page, whose wants are `step` apart. */
-static int find_data(Pass *pass, const Sweep *sweep, const Page *page, const Want *want, int64_t step) {
+static int find_data(Pass *pass, const Sweep *sweep, const Page *page, const Want *want,
+                     int64_t step) {
     char *decoded = pass->decoded;
     for (int64_t at = 0; at < sweep->count; want += step * sweep->parts[at++]->stream_count) {
         const Part *part = sweep->parts[at];
@@ -244,7 +248,8 @@ static int list_pages(Pass *pass, Listed given, int is_judged_here) {
     if (is_judged_here && !pass->mask.data)
         pass->mask = (Vector){allot(&pass->supply, rows, 1), rows, 1, 1};
     pass->page_count = given.order.data ? given.order.count : given.numbers.count;
-    if (!(pass->pages = allot(&pass->supply, pass->page_count, sizeof(Page))) || pass->supply.problem)
+    if (!(pass->pages = allot(&pass->supply, pass->page_count, sizeof(Page))) ||
+        pass->supply.problem)
         return 0;
     for (int64_t at = 0; at < pass->page_count; at++) {
         const int64_t own = given.order.data ? int_at(given.order, at) : at;
@@ -358,7 +363,8 @@ PyObject *pass_records(PyObject *module, PyObject *args) {
         return end_pass(supply, fail(supply, "the arrays differ in length"));
     int has_conditions = 0;
     for (; pass.part_count < PyTuple_Size(parts); pass.part_count++) {
-        if (!take_part(&pass, PyTuple_GetItem(parts, pass.part_count), pass.parts + pass.part_count))
+        if (!take_part(&pass, PyTuple_GetItem(parts, pass.part_count),
+                       pass.parts + pass.part_count))
             return end_pass(supply, 0);
         has_conditions |= pass.parts[pass.part_count].condition_count > 0;
     }

@@ -35,15 +35,16 @@ WIDE void compare(const Look *look, const uint8_t *upper, int weight, const uint
 void look_at_all(const Look *look) {
     const Packet *packet = look->packet;
     const int depth = first_depth(packet, look->width), shift = 8 * (look->width - depth);
-    const uint64_t *first = nearest(look->bounds, packet->low), *last = nearest(look->bounds, packet->high);
+    const uint64_t *first = nearest(look->bounds, packet->low),
+                   *last = nearest(look->bounds, packet->high);
     last -= last > first && last[0] > packet->high ? 2 : 0;
     const uint64_t low = first[0] > packet->low ? first[0] : packet->low;
     const uint64_t high = last[1] < packet->high ? last[1] : packet->high;
     const uint8_t *lower = look->planes + (depth - 1) * packet->count;
     if (low > high)
         memset(look->alive, 0, (packet->count + 63) / 64 * 8);
-    compare(look, depth > 1 ? lower - packet->count : lower, depth > 1 ? 256 : 0, lower, low >> shift,
-            (high >> shift) - (low >> shift), last == first ? 0 : UINT64_MAX);
+    compare(look, depth > 1 ? lower - packet->count : lower, depth > 1 ? 256 : 0, lower,
+            low >> shift, (high >> shift) - (low >> shift), last == first ? 0 : UINT64_MAX);
 }
 
 WIDE int64_t settle(const Look *look, int depth, int64_t *left) {
@@ -69,4 +70,6 @@ WIDE int64_t settle(const Look *look, int depth, int64_t *left) {
     return doubted;
 }
 
-int64_t look_at_doubted(const Look *look, int depth, int64_t *left) { return settle(look, depth, left); }
+int64_t look_at_doubted(const Look *look, int depth, int64_t *left) {
+    return settle(look, depth, left);
+}

@@ -41,7 +41,8 @@ INLINE Spread rank_typed(const Sort *sort, const uint64_t *rows, uint64_t *restr
     const int descending = sort->descending;
     Spread spread = {UINT64_MAX, 0, 1};
     for (int64_t index = 0; index < count; index++) {
-        uint64_t rank = rank_of(key.data + (int64_t)rows[index] * key.stride, kind, size, descending);
+        uint64_t rank =
+            rank_of(key.data + (int64_t)rows[index] * key.stride, kind, size, descending);
         ranks[index] = rank;
         spread.ordered &= rank >= spread.most;
         spread.least = rank < spread.least ? rank : spread.least;
@@ -201,7 +202,8 @@ INLINE int place_typed(const Sort *sort, int64_t *restrict places, int kind, int
             if (count == FEW_VALUES)
                 return MANY;
             slots[slot] = ++count, seen[count] = bits, next[count] = 0;
-            values[count - 1] = (Value){rank_of((char *)&bits, kind, size, sort->descending), count};
+            values[count - 1] =
+                (Value){rank_of((char *)&bits, kind, size, sort->descending), count};
         }
         next[places[row] = slots[slot]]++;
     }

@@ -27,8 +27,8 @@ static int take_fed(Supply *supply, PyObject *given, Want **wants, int64_t count
     PyObject *objects[3];
     Vector data, places, lengths;
     if (!PyArg_ParseTuple(given, "OOO", objects, objects + 1, objects + 2) ||
-        !lend(supply, objects[0], &data, 1, PACKED) || !lend(supply, objects[1], &places, 8, READ) ||
-        !lend(supply, objects[2], &lengths, 8, READ))
+        !lend(supply, objects[0], &data, 1, PACKED) ||
+        !lend(supply, objects[1], &places, 8, READ) || !lend(supply, objects[2], &lengths, 8, READ))
         return 0;
     if (places.count != count || lengths.count != count)
         return fail(supply, "the arrays differ in length");
@@ -53,7 +53,8 @@ static int feed(Supply *supply, Want **wants, int64_t count) {
         numbers[at] = wants[at]->page, numbers[count + at] = wants[at]->size;
     PyEval_RestoreThread(supply->thread);
     PyObject *listed = PyBytes_FromStringAndSize((const char *)numbers, 16 * count);
-    PyObject *given = listed ? PyObject_CallFunctionObjArgs(wants[0]->stream->feed, listed, NULL) : NULL;
+    PyObject *given =
+        listed ? PyObject_CallFunctionObjArgs(wants[0]->stream->feed, listed, NULL) : NULL;
     const int is_done = given && take_fed(supply, given, wants, count);
     Py_XDECREF(listed);
     Py_XDECREF(given);
@@ -99,8 +100,9 @@ INLINE int64_t stored_length(const Want *want) {
         memcpy(&listed, stream->lengths.data + want->page * stream->lengths.stride, 4);
         length = listed;
     }
-    const int may_be_short = !length || stream->packing == RAGGED ||
-                             (stream->packing > 0 && has_zstd() && want->size % stream->packing == 0);
+    const int may_be_short =
+        !length || stream->packing == RAGGED ||
+        (stream->packing > 0 && has_zstd() && want->size % stream->packing == 0);
     if (length > want->size || (length < want->size && !may_be_short))
         return -1;
     return within(pointer_part(want, 0), length, INT64_MAX / 2) ? length : -1;
@@ -183,8 +185,10 @@ void announce(Supply *supply, const Want *wants, int64_t count) {
     listed = join_stretches(all, listed);
     const int64_t longest = listed <= supply->streams ? LONG_ONLY_STRETCH : LONG_STRETCH;
     for (const Stretch *one = all; listed-- > 0; one++)
-        for (int64_t at = one->start; one->stop - one->start < longest && at < one->stop; at += LONGEST_ANNOUNCED)
-            posix_fadvise(descriptor, at, one->stop - at < LONGEST_ANNOUNCED ? one->stop - at : LONGEST_ANNOUNCED,
+        for (int64_t at = one->start; one->stop - one->start < longest && at < one->stop;
+             at += LONGEST_ANNOUNCED)
+            posix_fadvise(descriptor, at,
+                          one->stop - at < LONGEST_ANNOUNCED ? one->stop - at : LONGEST_ANNOUNCED,
                           POSIX_FADV_WILLNEED);
     free(all);
 #endif
@@ -294,11 +298,13 @@ int fetch(Supply *supply, Want *wants, int64_t count) {
     const int64_t began = now();
     int has_packed = 0;
     for (int64_t at = 0, done; at < count; at += done)
-        if (!(done = wants[at].length ? fetch_run(supply, wants + at, wants + count, &free_room) : 1))
+        if (!(done =
+                  wants[at].length ? fetch_run(supply, wants + at, wants + count, &free_room) : 1))
             return 0;
     const int64_t read = now();
     for (Want *want = wants; want < wants + count; want++) {
-        if (want->length && is_packed(want) && (has_packed = 1) && !unpack(supply, want, &free_room))
+        if (want->length && is_packed(want) && (has_packed = 1) &&
+            !unpack(supply, want, &free_room))
             return 0;
         if (want->into && want->size && want->data != want->into)
             want->data = memcpy(want->into, want->data, want->size);

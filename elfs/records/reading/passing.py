@@ -102,9 +102,8 @@ class Passes:
         if rows.order is None:
             return rows.pages, self._cache_room and rows.size
         before, order = rows.before, rows.order
-        return rows.pages.take(order), self._cache_room and int(
-            (before[order + 1] - before[order]).sum()
-        )
+        records = int((before[order + 1] - before[order]).sum()) if self._cache_room else 0
+        return rows.pages.take(order), records
 
     def _part(
         self,

@@ -27,7 +27,12 @@ from elfs.support.resources import KIB, MIB, Resources
 _LEAST_TASK, _LARGEST_TASK = 512 * KIB, 16 * MIB
 _LEAST_FOR_A_GROUP = 512 * KIB  # The system reads ahead only in long stretches.
 _PLACE_BYTES = 40  # What sorting a record and placing it take.
+_PART_BYTES = 64  # What a pass keeps for each part of each page.
+_DERIVED_AT_ONCE = 1 << 16
 _WIDE = 3  # A record must be so many times its keys for holding them to save time.
+
+Held = dict[int, Array]
+"""The rows of some groups, by their numbers."""
 
 
 class Goal(NamedTuple):
@@ -80,15 +85,40 @@ class Placing:
         count = firsts.item(-1)
         if order and count:
             rows = rows._replace(places=self._places(rows, held, count))
-        records, sources = np.empty(count, projection.dtype), projection.sources_for(count)
+        records = np.empty(count, projection.dtype)
+        pages = self._order[found[self._order] > 0]
+        is_in_turn = rows.places is None and (pages[1:] > pages[:-1]).all()
+        (self._fill if is_in_turn else self._scatter)(rows, held, records, pages, tally)
+        return records
+
+    def _fill(self, rows: Rows, held: Held, records: Array, pages: Array, tally: Tally) -> None:
+        """Each task has a stretch of the result, which it can finish while that is in the cache."""
+        projection, firsts = self._goal.projection, rows.firsts
+        assert firsts is not None
+
+        def fill(some: Array, own: Tally) -> None:
+            out = records[firsts[some[0]] : firsts[some[-1] + 1]]
+            targets = projection, out, (sources := projection.sources_for(len(out)))
+            chosen = rows._replace(order=some, firsts=None)
+            self._passes.copy(chosen, targets, own, held=held, conditions={})
+            projection.derive(out, sources)
+
+        self._share_out(fill, pages, projection.groups, tally)
+
+    def _scatter(self, rows: Rows, held: Held, records: Array, pages: Array, tally: Tally) -> None:
+        projection = self._goal.projection
+        targets = projection, records, (sources := projection.sources_for(len(records)))
 
         def copy(some: Array, own: Tally) -> None:
-            targets = projection, records, sources
             self._passes.copy(rows._replace(order=some), targets, own, held=held, conditions={})
 
-        self._share_out(copy, self._order[found[self._order] > 0], projection.groups, tally)
-        projection.derive(records, sources)
-        return records
+        def derive(start: int) -> None:
+            own = slice(start, start + _DERIVED_AT_ONCE)
+            projection.derive(records[own], None if sources is None else sources[own])
+
+        self._share_out(copy, pages, projection.groups, tally)
+        if projection.is_deriving:
+            map_all(derive, range(0, len(records), _DERIVED_AT_ONCE), self._resources.threads)
 
     def _width_of(self, groups: Sequence[int] | set[int]) -> int:
         return sum([self._widths[group] for group in groups])
@@ -107,7 +137,7 @@ class Placing:
         self._share_out(hold, pages, [group], tally)
         return into
 
-    def _places(self, rows: Rows, held: dict[int, Array], count: int) -> Array | None:
+    def _places(self, rows: Rows, held: Held, count: int) -> Array | None:
         """Where each match goes, unless they are in order already."""
         projection = self._goal.keys
         keys, sources = np.empty(count, projection.dtype), projection.sources_for(count)
@@ -132,7 +162,8 @@ class Placing:
             math.isqrt(4 * size // least), size // (max(1, len(groups)) * _LEAST_FOR_A_GROUP)
         )
         balanced = min(size // least, max(threads, many))
-        count = max(-(-size // largest), balanced - balanced % threads or balanced, 1)
+        held = max(size, len(pages) * (len(groups) + 1) * _PART_BYTES)
+        count = max(-(-held // largest), balanced - balanced % threads or balanced, 1)
         cuts = before.searchsorted(np.arange(count) * before[-1] // count).tolist()
 
         def perform(some: Array) -> Tally:

@@ -60,6 +60,7 @@ class Projection:
         self._aside = {group: join_pieces(pieces) for group, pieces in aside.items()}
         """Likewise for the fields that others are derived from."""
         self.groups = tuple(sorted({*self.copies, *aside}))
+        self.is_deriving = bool(self._derived)
         self._parts: dict[tuple[str, ...], Projection] = {}
 
     def only(self, columns: tuple[str, ...]) -> "Projection":
