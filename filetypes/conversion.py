@@ -47,7 +47,6 @@ _TYPES: dict[str, type[File]] = {
     "line": IFLinePLOPFile,
     "continuum": IFContPLOPFile,
 }
-_KEYS_OF_READS = "time", "baseline", "antenna", "pol", "polarization", "spw", "if", "channel"
 _FOR_VISIBILITIES: dict[type[RecordFile], type[RecordFile]] = {
     PLOPFile: IFPLOPFile,
     GridFile: IFGridFile,
@@ -94,6 +93,8 @@ def convert(
     the file is uploaded through fsspec, with any `storage_options`.
     """
     sources, file_type = listed(source), _resolve(type or (None if append else _named_type(path)))
+    if isinstance(layout.get("access"), list | tuple | None) and not layout.get("access"):
+        layout.pop("access", None)
     if append:
         given: dict[str, Any] = {
             "overwrite": overwrite,
@@ -131,10 +132,9 @@ def convert(
             else:
                 for_arrays = [*layout.keys() - {"access"}, *["variable"] * bool(variable)]
                 _check_for_records(file_type, label_of(sources[0]), sorted(for_arrays))
-                layout = {name: given for name, given in layout.items() if given}
                 if layout and file_type and not issubclass(file_type, PLOPFile):
                     raise ArgumentError(
-                        f"a {file_type.type_name} takes no access; a PLOP file does"
+                        f"only a PLOP file takes access, unlike {file_type.type_name}"
                     )
                 file_type = file_type or (None if scheduler is None and not layout else PLOPFile)
                 if layout and axes is None and file_type and not file_type.default_axes:
@@ -198,12 +198,12 @@ def _append(sources: list[Any], path: Path, options: ReadOptions, is_sole: bool)
 
 
 def _wants_arrays(wanted: Any, layout: Mapping[str, Any]) -> bool:
-    """Records take `access` too, and name the keys of visibilities in it."""
-    if wanted and not issubclass(wanted, RecordFile):
-        return True
-    if layout.keys() != {"access"}:
-        return bool(layout)
-    return not wanted and not any(key in _KEYS_OF_READS for key in _keys_in(layout["access"]))
+    """Records take `access` too. That of a UVH5 file's data sets has no names but dim0 and on."""
+    if layout.keys() != {"access"} or (wanted and not issubclass(wanted, RecordFile)):
+        return bool(layout or (wanted and not issubclass(wanted, RecordFile)))
+    access = layout["access"]
+    is_by_place = isinstance(access, list | tuple) and isinstance(access[0], list | tuple)
+    return not wanted and (is_by_place or any(str(key)[:3] == "dim" for key in _keys_in(access)))
 
 
 def _keys_in(access: Any) -> list[Any]:

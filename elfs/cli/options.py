@@ -1,6 +1,8 @@
 """Options that several commands share."""
 
 import argparse
+import re
+from contextlib import suppress
 from typing import Any
 
 import elfs
@@ -48,20 +50,19 @@ def add_access(parser: argparse.ArgumentParser) -> None:
         action="append",
         metavar="KEY=N,...",
         help="a typical read to fit the file to, such as baseline=1,channel=4: how many values it "
-        "takes of some keys, or what share. May be repeated.",
+        "takes of some keys, or what share. May be repeated; none is the default layout.",
     )
 
 
 def _pattern(text: str) -> dict[str, float]:
-    try:
-        pairs = [
-            (key.strip(), float(n)) for key, n in (one.rsplit("=", 1) for one in text.split(","))
-        ]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"expected such as time=1,channel=4, not {text!r}"
-        ) from None
-    return {key: int(number) if number.is_integer() else number for key, number in pairs}
+    terms = [] if text == "none" else [one.rsplit("=", 1) for one in re.split("[,&]", text)]
+    with suppress(ValueError):
+        numbers = {key.strip(): float(number) for key, number in terms}
+        if len(numbers) == len(terms):
+            return {key: int(n) if n.is_integer() else n for key, n in numbers.items()}
+    raise argparse.ArgumentTypeError(
+        f"expected such as time=1,channel=4, with each key once, not {text!r}"
+    )
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:

@@ -301,7 +301,11 @@ class RecordFile(File):
             with self.container.decoding("its partition"):
                 own = self.placement.report_stats()
             stats = self.store.report_stats(own["primary_pages"]) | own
-            sections = self.internals.sections
+            sections, stored = self.internals.sections, self.store.layout.stored
+            if blocks := {name: len(parts) for name, parts in stored.items() if len(parts) > 1}:
+                stats["blocks"] = blocks
+            if access := self.container.state.get("access"):
+                stats["access"] = [dict(one) for one in access]
             stats["deleted_records"] = sum(len(one.deleted_store() or ()) for one in sections)
             if len(sections) > 1:  # The other figures are those of the first.
                 required = sum(one.store.stored_bytes() for one in sections)

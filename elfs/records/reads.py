@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
-from elfs.errors import ArgumentError
+from elfs.errors import ArgumentError, UnknownKeyError
 from elfs.records.layout import Layout
-from elfs.selecting.keys import Names
+from elfs.selecting.keys import Names, suggest
 
 Pattern = Mapping[str, float]
 """A read as a user states it: for some keys, how many of their values it takes, or what share."""
@@ -50,8 +50,15 @@ def checked_patterns(access: Any, keys: Mapping[str, str]) -> list[dict[str, flo
     given = [access] if isinstance(access, Mapping) else access
     if not isinstance(given, list | tuple) or not all(isinstance(one, Mapping) for one in given):
         raise ArgumentError(f'access must list reads such as {{"time": 1}}, not {access!r}')
-    names = Names(dict(keys), "axis or dimension")
-    return [{names[key]: _extent(key, value) for key, value in one.items()} for one in given]
+    names = Names(dict(keys), "key")
+    for key in (
+        key for one in given for key in one if not isinstance(key, str) or key not in names
+    ):
+        raise UnknownKeyError(
+            f"access names {key!r}, which is no axis or dimension; {suggest(str(key), keys)}"
+            + " (another field must first be among the axes)"
+        )
+    return [{names[key]: _extent(key, value) for key, value in one.items()} for one in given if one]
 
 
 def _extent(key: str, value: Any) -> float:
@@ -61,7 +68,7 @@ def _extent(key: str, value: Any) -> float:
         raise ArgumentError(
             f"access takes for {key!r} a number of values, or a share below 1, not {value!r}"
         )
-    return float(value)
+    return float(value) if float(value) < 1 else int(float(value))
 
 
 def read_of(pattern: Pattern, sizes: Mapping[str, int]) -> dict[str, Extent]:

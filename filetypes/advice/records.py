@@ -26,7 +26,7 @@ from filetypes.advice.asking import Query, selection_of
 from filetypes.advice.model import Conditions, Model
 from filetypes.advice.predictions import prediction_lines
 from filetypes.advice.sample import Sample
-from filetypes.advice.spectra import Asked, fit_spectra
+from filetypes.advice.spectra import Asked, Spectra
 from filetypes.grid.file import GridFile
 from filetypes.interferometry.files import IFPLOPFile
 from filetypes.plop.file import PLOPFile
@@ -164,7 +164,10 @@ def _advice(
     kinds = (
         ["plop", "grid"] if fixed is None else ["grid" if issubclass(fixed, GridFile) else "plop"]
     )
-    kinds = ["plop"] if is_visibilities and not asked else kinds
+    # Only a PLOP file's blocks are fitted to reads of some channels.
+    is_trimmed = any(file.internals.dimensions.keys() & one.keys() for one in asked)
+    if is_visibilities and (not asked or (is_trimmed and "plop" in kinds)):
+        kinds = ["plop"]
     best = min(rate(kind, axes) for axes in subsets for kind in kinds)
     if asked:  # The largest page that reads little more than the smallest, for fewer requests.
         by_size = [rate(best.type, best.axes, best.page_size * n // 2) for n in (1, 2, 8, 32)]
@@ -174,8 +177,9 @@ def _advice(
     total = len(source) * sum(Layout.choose(source.dtype, best.axes, constants, derived).widths)
     sizes = best.sizes if workload is asked else [total] * len(asked)
     axes = sorted(best.axes, key=lambda axis: -ranged[axis])
-    fit = best.type == "plop" and fit_spectra(file.internals, model, layout_for(axes), axes, given)
-    access, page_size, sizes = fit or ([], best.page_size, sizes)
+    spectra = Spectra(source, file.internals, model)
+    fit = best.type == "plop" and spectra.fit(layout_for(axes), axes, given)
+    access, page_size, sizes, total = fit or ([], best.page_size, sizes, total)
     return Advice(
         best.type,
         axes,

@@ -1,19 +1,24 @@
 """Advice for spectra in a PLOP file: the reads to fit it to, and what each would then read."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from elfs import kernels
 from elfs.records.access import RecordAccess
 from elfs.records.layout import Layout
 from elfs.records.loading.bulk_load import Given, page_capacity, wishes_for
 from elfs.records.reading.projection import Projection
+from elfs.records.sources.base import Source
 from elfs.selecting.selection import Selection
-from elfs.support.ndarrays import names_of
+from elfs.support.ndarrays import as_bytes, names_of
 from elfs.support.resources import KIB
 from filetypes.advice.model import Model
 from filetypes.plop.fitting import fitted
+
+_ENCODED_FOR_A_TRIAL = 256 * KIB
 
 
 class Asked(NamedTuple):
@@ -24,33 +29,51 @@ class Asked(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """The options of a conversion, and the bytes of each query."""
+    """The options of a conversion, and the bytes of each query and of all."""
 
     access: list[dict[str, float]]
     page_size: int
     sizes: list[float]
+    total: int
 
 
-def fit_spectra(
-    file: RecordAccess, model: Model, layout: Layout, axes: Sequence[str], asked: Sequence[Asked]
-) -> Fit | None:
-    """None if a conversion would not fit the file. `file` holds the model's sample."""
-    if file.dimensions.get("channel", 1) == 1:
-        return None
-    counts, total = {axis: model.values(axis) for axis in axes}, model.total
-    access = list(filter(None, (_pattern(file, model, counts, one) for one in asked)))
-    wishes = wishes_for(file.kind, layout, total, counts, Given(access, None, 4 * KIB))
-    if wishes is None:
-        return None
-    layout, page_size, options = fitted(layout, counts, total, wishes)
-    conditions = [one.refined.conditions for one in asked]
-    shares = model.plop(axes, page_capacity(layout, page_size), conditions, options["slices"])
-    sizes = []
-    for share, one in zip(shares, asked, strict=True):
-        kept = file.kept_elements(one.refined)
-        groups = Projection(layout, file.rules, names_of(layout.dtype), kept).groups
-        sizes.append(share * total * sum(layout.widths[group] for group in groups))
-    return Fit(access, page_size, sizes)
+class Spectra(NamedTuple):
+    """A source, and a file that holds the model's sample of it."""
+
+    source: Source
+    file: RecordAccess
+    model: Model
+
+    def fit(self, layout: Layout, axes: Sequence[str], asked: Sequence[Asked]) -> Fit | None:
+        """None if a conversion would not fit the file."""
+        _, file, model = self
+        if math.prod(file.dimensions.values()) == 1:
+            return None
+        counts, total = {axis: model.values(axis) for axis in axes}, model.total
+        access = list(filter(None, (_pattern(file, model, counts, one) for one in asked)))
+        wishes = wishes_for(file.kind, layout, total, counts, Given(access, None, 4 * KIB))
+        if wishes is None:
+            return None
+        layout, page_size, options = fitted(layout, counts, total, wishes)
+        conditions = [one.refined.conditions for one in asked]
+        shares = model.plop(axes, page_capacity(layout, page_size), conditions, options["slices"])
+        widths, sizes = self._stored_widths(layout), []
+        for share, one in zip(shares, asked, strict=True):
+            kept = file.kept_elements(one.refined)
+            groups = Projection(layout, file.rules, names_of(layout.dtype), kept).groups
+            sizes.append(share * total * sum(widths[group] for group in groups))
+        return Fit(access, page_size, sizes, round(total * sum(widths)))
+
+    def _stored_widths(self, layout: Layout) -> list[float]:
+        """The bytes of a record in each group. The first records tell how well some are encoded."""
+        widths: list[float] = list(layout.widths)
+        records = self.source.read(*next(self.source.spans(_ENCODED_FOR_A_TRIAL)))
+        for group, encoding in layout.encodings.items():
+            packed = np.empty(len(records), f"V{widths[group]}")
+            kernels.copy_rows(records, packed, None, layout.pieces_from(records.dtype, group))
+            streams = encoding.encode(as_bytes(packed), np.array([len(records)]))
+            widths[group] = sum(len(data) for data, _ in streams) / len(records)
+        return widths
 
 
 def _pattern(

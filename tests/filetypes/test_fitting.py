@@ -99,15 +99,44 @@ def test_any_records_can_be_fitted_by_shares_of_their_axes(tmp_path):
 def test_the_advised_command_reads_what_it_predicts(source, records, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     queries = [{"channel": slice(40, 43)}, {"antenna": 7, "channel": 9}]
-    advice = elfs.advise(source, queries, type="plop")
+    advice = elfs.advise(source, queries)
     assert advice.access == [{"channel": 4}, {"antenna": 1, "channel": 1}]
     assert main(shlex.split(advice.command)[1:]) == 0
     with elfs.open("line.plop", cache=0) as file:
-        window = QueryWindow(file).set("channel", 40, 43).columns("time", "u", "vis")
+        window = QueryWindow(file).set("channel", 40, 43)
         window.read()
-        predicted = advice.predicted_bytes[str(queries[0])]
-        weights = records["weight"].nbytes  # The adviser cannot know how well they are encoded.
-        assert window.stats.bytes_read == predicted - weights < records["vis"].nbytes / 8
+        assert window.stats.bytes_read == pytest.approx(
+            advice.predicted_bytes[str(queries[0])], 0.2
+        )
+        assert window.stats.bytes_read < records["vis"].nbytes / 6
+        assert file.stored_size() == pytest.approx(advice.total_bytes, 0.1)
+
+
+@pytest.mark.filterwarnings("ignore::elfs.ELFSWarning")
+def test_real_ifs_and_windows_are_advised_on(data):
+    several_ifs = data / "visibilities" / "vlba_j1033_8if.uvfits"
+    windows = data / "measurement_sets" / "alma_mixed_windows.ms.tar.gz"
+    for path, key in (several_ifs, "if"), (windows, "channel"):
+        advice = elfs.advise(path, [f"{key}=1"])
+        assert (advice.type, advice.access) == ("plop", [{key: 1}])
+
+
+@pytest.mark.filterwarnings("ignore::elfs.ELFSWarning")
+@pytest.mark.parametrize("access", [None, [], [{}], [{"time": 1}]])
+def test_access_leaves_uvh5_as_visibilities(data, tmp_path, access):
+    with elfs.convert(
+        data / "uvh5" / "hera_v01_drift.uvh5", tmp_path / "file", access=access
+    ) as file:
+        assert isinstance(file, elfs.IFPLOPFile)
+
+
+def test_the_command_shows_the_access_and_undoes_it(source, tmp_path, capsys):
+    path = str(tmp_path / "file")
+    assert main(["convert", str(source), path, "--access", "baseline=1 & channel=4"]) == 0
+    for is_shown in (True, False):
+        assert main(["info", "--layout", path]) == 0
+        assert ("baseline 1, channel 4" in capsys.readouterr().out) == is_shown
+        assert main(["compact", path, "--access", "none"]) == 0
 
 
 @pytest.mark.parametrize(
@@ -119,7 +148,7 @@ def test_the_advised_command_reads_what_it_predicts(source, records, tmp_path, m
         ({"access": [{"time": 1.5}]}, "number of values"),
         ({"access": [{"time": "30s"}]}, "number of values"),
         ({"access": ["time"]}, "must list reads"),
-        ({"access": [{"time": 1}], "type": "grid"}, "takes no access"),
+        ({"access": [{"time": 1}], "type": "grid"}, "only a PLOP file"),
     ],
 )
 def test_a_wrong_access_is_named(source, tmp_path, options, said):

@@ -61,6 +61,8 @@ def _figure(name: str, value: Any) -> str:
         return format_size(value)
     if name.endswith("utilization"):
         return f"{value:.1%}"
+    if name == "access":
+        return "; ".join(_figure("", one) for one in value)
     if isinstance(value, dict):
         return ", ".join(f"{key} {_figure('', one)}" for key, one in value.items())
     if isinstance(value, int | float) and not isinstance(value, bool):
