@@ -251,13 +251,14 @@ class RecordAccess(Access):
         return list(shapes.values())
 
     def scan_store(
-        self, store: RecordStore, selection: Selection, reuse: bool = False
+        self, store: RecordStore, selection: Selection, reuse: bool = False, keeps_keys: bool = True
     ) -> tuple[RecordScan, Array]:
         """Plan a refined selection on the live or the deleted records; give its buckets too."""
         wanted, plan = self._filter(store, selection), _NOTHING
         if wanted and len(store):
             plan = self._plan(selection, wanted) if store is self.store else _ONE_BUCKET
-        room = self.gate.cache.capacity if reuse or self._file.cache_policy.keep_keys else 0
+        keeps_keys = keeps_keys and self._file.cache_policy.keep_keys
+        room = self.gate.cache.capacity if reuse or keeps_keys else 0
         pages, projection = store.pages_of(plan), self._project(store, selection)
         scan = RecordScan(store, pages, projection, wanted or Filter({}), Caching(room, reuse))
         return scan, plan.units

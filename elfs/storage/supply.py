@@ -59,7 +59,8 @@ class Supply:
     def stream(self, pages: Array, tally: Tally, keep: bool) -> Stream:
         """For a pass that wants none but these pages. They are cached too, if `keep`."""
         feed = partial(self._feed, tally, keep)
-        is_fed = keep or self._needs_feed or (self._needs_zstd and not kernels.has_zstd())
+        is_native = kernels.has_zstd() if self._needs_zstd else kernels.is_native()
+        is_fed = keep or self._needs_feed or not is_native
         descriptor, pointers = (-1, None) if is_fed else self.pages.direct(pages)
         lengths = self._lengths.of(pages) if self._lengths and descriptor >= 0 else None
         return feed, descriptor, pointers, lengths, self._packing
@@ -137,7 +138,7 @@ class DirectStreams:
 
     def of(self, pages: Array) -> list[tuple[Stream, ...]] | None:
         """Those of each row of supplies, if a pass can read these pages of all for itself."""
-        if not self._is_fixed or self._sets[0].device.descriptor() < 0:
+        if not (self._is_fixed and kernels.is_native()) or self._sets[0].device.descriptor() < 0:
             return None
         if self._cache.holds_any_named(self._names):
             return None

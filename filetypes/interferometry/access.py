@@ -199,10 +199,14 @@ class VisibilityAccess(RecordAccess, Coordinates, Labelled, Reduces):
             self.observations,
             self.scans,
             self.channels(plain) if "frequency" in plain.conditions else None,
-            partial(super().own_scan, reuse=reuse),
+            partial(self._scan_to_reduce, reuse=reuse),
             partial(self._origins, selection),
         )
         return reduced_scan(selection._replace(sections=(self.section.number,)), setting)
+
+    def _scan_to_reduce(self, selection: Selection, reuse: bool) -> Scan:
+        """Its sums and sorts need the memory that cached keys would take."""
+        return self.scan_store(self.store, self.refined(selection), reuse, keeps_keys=False)[0]
 
     def _origins(self, selection: Selection) -> Any:
         from filetypes.interferometry.reducing.planning import origins_of

@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 
 import elfs
 from elfs import ASCENDING, DESCENDING, QueryWindow
+from elfs.extend import CachePolicy
 from elfs.sorting.in_memory import SortKey, sorted_rows, sorted_shares
-from tests.support import flip, streamed
+from tests.support import assert_same, flip, streamed
 
 pytestmark = pytest.mark.usefixtures("backend")
 
@@ -102,3 +103,14 @@ def test_threads_share_a_sort_without_changing_it(key, threads, is_descending):
     shares = sorted_shares(rows, keys, threads)
     assert np.array_equal(np.concatenate(shares), sorted_rows(rows, keys))
     assert (len(shares) > 1) == (key != "missing")
+
+
+def test_a_change_never_reads_keys_that_it_has_cached_itself(records, tmp_path):
+    class KeepingKeys(elfs.PLOPFile, type_name="keeps keys in a test of changes"):
+        cache_policy = CachePolicy(keep_keys=True)
+
+    expected = records[["t", "b", "u"]].copy()
+    with KeepingKeys.from_records(tmp_path / "file", expected, ["t", "b"], page_size=256) as file:
+        file.update(QueryWindow(file).set("u", 0, None), t=lambda rows: rows["t"] // 7)
+        expected["t"][expected["u"] >= 0] //= 7
+        assert_same(QueryWindow(file).read(), expected.astype(file.dtype))

@@ -1,5 +1,6 @@
 /* What a pass holds while it runs: memory, and the buffers of Python's objects. */
 #include "supply.h"
+#include <pthread.h>
 
 struct Block {
     struct Block *next;
@@ -22,6 +23,38 @@ void *allot(Supply *supply, int64_t count, int64_t size) {
     }
     block->next = supply->blocks, supply->blocks = block;
     return block->data;
+}
+
+/* Each thread keeps its buffer for its next pass. Freed among results, it would leave holes. */
+enum { HEADER = 64, LARGEST_KEPT = 4 << 20 };
+static pthread_key_t kept_buffer;
+static pthread_once_t once = PTHREAD_ONCE_INIT;
+static int can_keep;
+
+static void make_key(void) { can_keep = !pthread_key_create(&kept_buffer, free); }
+
+int widen_buffer(Supply *supply, int64_t size) {
+    if (size <= supply->room)
+        return 1;
+    pthread_once(&once, make_key);
+    int64_t *block = supply->buffer ? (int64_t *)(supply->buffer - HEADER) : NULL;
+    if (!block && can_keep && (block = pthread_getspecific(kept_buffer)))
+        pthread_setspecific(kept_buffer, NULL); /* A feed may start another pass. */
+    if (!block || *block < size) {
+        free(block);
+        size = (size + size / 8 + HEADER) & -HEADER;
+        if ((block = aligned_alloc(HEADER, HEADER + size)))
+            *block = size;
+    }
+    supply->buffer = block ? (char *)block + HEADER : NULL, supply->room = block ? *block : 0;
+    return block || fail(supply, NO_MEMORY);
+}
+
+static void keep_buffer(Supply *supply) {
+    if (supply->buffer &&
+        (!can_keep || supply->room > LARGEST_KEPT || pthread_getspecific(kept_buffer) ||
+         pthread_setspecific(kept_buffer, supply->buffer - HEADER)))
+        free(supply->buffer - HEADER);
 }
 
 static Borrowed *with_room(Supply *supply) {
@@ -72,7 +105,7 @@ void begin_pass(Supply *supply) { supply->thread = PyEval_SaveThread(); }
 
 PyObject *end_pass(Supply *supply, int64_t result) {
     free_zstd(supply->zstd);
-    free(supply->buffer);
+    keep_buffer(supply);
     if (supply->thread)
         PyEval_RestoreThread(supply->thread);
     for (struct Loan *loan = supply->loans; loan; loan = loan->next)

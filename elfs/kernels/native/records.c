@@ -6,6 +6,7 @@
 #include "supply.h"
 
 enum { ROWS_AT_ONCE = 256, MOST_COPIES = 2 };
+enum { COPIED_AT_ONCE = 24 << 10, LONGEST_PREFETCH = 4 << 10, MOST_PREFETCHED_PARTS = 32 };
 
 /* With many parts, a batch outgrows the cache before each part's request is worth its cost. */
 enum { LEAST_REQUEST = 16 << 10, LARGEST_BATCH = 1 << 20 };
@@ -47,6 +48,8 @@ typedef struct {
     int64_t widest; /* The most records in a page. */
     Vector mask, places;
     char *decoded;
+    int64_t step;  /* The rows that are copied at once. */
+    Vector filled; /* The target, if its rows are wide and this sweep fills most of each. */
 } Pass;
 
 INLINE void copy_sized(char *target, int64_t stride, const int64_t *to, const char *source,
@@ -79,6 +82,13 @@ static void copy_part(const Part *part, const char *data, const int32_t *from, c
     }
 }
 
+/* Stores that miss the cache wait for one another, and those of many pieces lie far apart. */
+static void prefetch_rows(Vector target, const int64_t *rows, int count) {
+    for (int at = 0; at < count; at++)
+        for (int64_t byte = 0; byte < target.size; byte += 64)
+            __builtin_prefetch(target.data + rows[at] * target.stride + byte, 1);
+}
+
 static int copy_page(Pass *pass, const Page *page, Part **parts, const char **data, int64_t count) {
     const char *mask = page->found < page->count ? pass->mask.data + page->start : NULL;
     const int is_dense = !mask && !pass->places.data;
@@ -92,7 +102,7 @@ static int copy_page(Pass *pass, const Page *page, Part **parts, const char **da
         return 1;
     }
     for (int64_t row = 0; row < page->count && done < page->found;) {
-        const int64_t most = page->found - done < ROWS_AT_ONCE ? page->found - done : ROWS_AT_ONCE;
+        const int64_t most = page->found - done < pass->step ? page->found - done : pass->step;
         int rows = 0;
         if (mask)
             for (; rows < most && row < page->count; row++)
@@ -105,6 +115,8 @@ static int copy_page(Pass *pass, const Page *page, Part **parts, const char **da
         for (int at = 0; pass->places.data && at < rows; at++)
             if ((uint64_t)(to[at] = int_at(pass->places, to[at])) >= (uint64_t)pass->room)
                 return fail(&pass->supply, "a place lies outside the result");
+        if (pass->filled.data)
+            prefetch_rows(pass->filled, to, rows);
         for (int64_t at = 0; rows && at < count; at++)
             copy_part(parts[at], data[at], from, to, rows, is_dense);
         done += rows;
@@ -196,6 +208,23 @@ static int64_t batch_length(const Sweep *sweep, const Page *pages, int64_t left)
     return count;
 }
 
+static void choose_step(Pass *pass, const Sweep *sweep) {
+    Vector target = {NULL};
+    int64_t copied = 0;
+    for (Part **part = sweep->parts; part < sweep->parts + sweep->count; part++) {
+        const Copy *copy = (*part)->copies;
+        for (int64_t at = 2; (*part)->copy_count && at < copy->pieces.count; at += 3)
+            copied += int_at(copy->pieces, at);
+        target = (*part)->copy_count && copy->target.size > target.size ? copy->target : target;
+    }
+    const int is_filled = sweep->count > 1 && sweep->count <= MOST_PREFETCHED_PARTS &&
+                          target.size >= 64 && target.size <= LONGEST_PREFETCH &&
+                          2 * copied >= target.size;
+    const int64_t step = is_filled ? COPIED_AT_ONCE / target.size : ROWS_AT_ONCE;
+    pass->step = step > ROWS_AT_ONCE ? ROWS_AT_ONCE : step;
+    pass->filled = is_filled ? target : (Vector){NULL};
+}
+
 static int sweep_parts(Pass *pass, int is_judging) {
     Supply *supply = &pass->supply;
     Sweep sweep = {allot(supply, pass->part_count, 8), allot(supply, pass->part_count, 8),
@@ -212,6 +241,7 @@ static int sweep_parts(Pass *pass, int is_judging) {
     Want *wants = allot(supply, sweep.streams * pass->page_count, sizeof *wants), *listed = wants;
     if (!wants || !(pass->decoded = allot(supply, pass->widest, encoded)))
         return 0;
+    choose_step(pass, &sweep);
     Page *end = pass->pages + pass->page_count;
     for (int64_t at = 0, count; at < pass->page_count; at += count) {
         count = batch_length(&sweep, pass->pages + at, pass->page_count - at);

@@ -282,13 +282,7 @@ static int make_room(Supply *supply, const Want *wants, int64_t count) {
         if (want->length && is_packed(want))
             needed += want->length, shuffled = want->size > shuffled ? want->size : shuffled;
     }
-    if (needed + shuffled > supply->room) {
-        free(supply->buffer);
-        supply->room = ((needed + shuffled) * 5 / 4 + 64) & -64;
-        if (!(supply->buffer = aligned_alloc(64, supply->room)))
-            return fail(supply, NO_MEMORY);
-    }
-    return 1;
+    return widen_buffer(supply, needed + shuffled);
 }
 
 int fetch(Supply *supply, Want *wants, int64_t count) {

@@ -61,6 +61,10 @@ int lend_optional(Supply *supply, PyObject *object, Vector *vector, int64_t size
 Stream *stream_of(Supply *supply, PyObject *given);
 
 void *allot(Supply *supply, int64_t count, int64_t size);
+
+/* Makes `buffer` hold so many bytes, and forget what it has. */
+int widen_buffer(Supply *supply, int64_t size);
+
 void begin_pass(Supply *supply);
 
 /* Returns the result with what it cost, or raises. Safe to call without `begin_pass`. */

@@ -89,9 +89,13 @@ class RecordScan(Scan):
             self.check_unchanged()
 
     def matches(self, span: slice) -> Array:
-        """A mask of the matching records among all those of the pages."""
-        rows = self._rows(span)
-        return self._sifted(rows, (), Tally())[1] if rows.has_edges else np.ones(rows.size, bool)
+        """A mask of the matching records among all those of the pages.
+
+        Changes ask for this as they go, so it leaves nothing in the cache.
+        """
+        if not (rows := self._rows(span)).has_edges:
+            return np.ones(rows.size, bool)
+        return self._sifted(rows, (), Tally(), may_keep=False)[1]
 
     def check_unchanged(self) -> None:
         """Raise if the store has changed since the scan was planned."""
@@ -129,7 +133,7 @@ class RecordScan(Scan):
         return records
 
     def _sifted(
-        self, rows: Rows, wanted: Sequence[int], tally: Tally
+        self, rows: Rows, wanted: Sequence[int], tally: Tally, may_keep: bool = True
     ) -> tuple[dict[int, Array], Array]:
         """The groups of the keys, which are whole only if they are `wanted`, and the matches."""
         widths, edges = self.store.layout.widths, rows._replace(order=(~rows.inside).nonzero()[0])
@@ -138,5 +142,5 @@ class RecordScan(Scan):
             for at, group in enumerate(self._sieve.groups)
         }
         for group, into in held.items():
-            self._passes.hold(rows if group in wanted else edges, group, into, tally, True)
+            self._passes.hold(rows if group in wanted else edges, group, into, tally, may_keep)
         return held, self._sieve.matches(held, rows.before, rows.inside)
