@@ -1,8 +1,6 @@
 """Gives each kernel the arrays that it fills, and calls it in C or else in NumPy."""
 
-import glob
 import importlib
-import importlib.util
 import math
 import os
 from collections.abc import Collection, Sequence
@@ -46,6 +44,9 @@ def has_zstd() -> bool:
 
 @cache
 def _link_zstd() -> bool:
+    import glob
+    import importlib.util
+
     found = importlib.util.find_spec("zstandard")
     folders = (found and found.submodule_search_locations) or []
     own = [path for folder in folders for path in glob.glob(glob.escape(folder) + "/_cffi*.so")]

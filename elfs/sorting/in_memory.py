@@ -1,6 +1,6 @@
 """Stable sorting of records that fit in memory."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +29,15 @@ def sorting_overhead(key_bytes: int) -> int:
 def sorted_rows(records: Array, keys: Sequence[SortKey]) -> Array | None:
     """The row numbers of `records` in sorted order, or None if they are in order already."""
     rows = np.arange(len(records), dtype=_ROW)
-    spare = scratch("sort", len(records), _ROW)
-    moved = False
+    return rows if _sort(rows, records, keys) else None
+
+
+def _sort(rows: Array, columns: Array | Mapping[str, Array], keys: Sequence[SortKey]) -> bool:
+    """Sort some row numbers in place, and say whether any moved."""
+    spare, moved = scratch("sort", len(rows), _ROW), False
     for field, descending in reversed(keys):
-        moved |= kernels.sort_rows(rows, records[field], descending, spare)
-    return rows if moved else None
+        moved |= kernels.sort_rows(rows, columns[field], descending, spare)
+    return moved
 
 
 def sorted_places(records: Array, keys: Sequence[SortKey]) -> Array | None:
@@ -87,9 +91,7 @@ def sorted_shares(records: Array, keys: Sequence[SortKey], threads: int) -> list
         if number:
             is_own &= ~is_before(key, bounds[number - 1])
         rows = is_own.nonzero()[0]
-        spare = scratch("sort", len(rows), _ROW)
-        for name, is_descending in reversed(keys):
-            kernels.sort_rows(rows, key if name == field else records[name], is_descending, spare)
+        _sort(rows, {name: records[name] for name, _ in keys} | {field: key}, keys)
         return rows
 
     return map_all(share, range(len(splits) + 1), threads)

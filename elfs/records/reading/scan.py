@@ -118,7 +118,7 @@ class RecordScan(Scan):
         tally.pages += len(rows.pages)
         projection, sieve, most = self._projection, self._sieve, rows.size
         held: dict[int, Array] = {}
-        has_edges = bool(sieve.groups or not sieve.is_plain) and rows.has_edges
+        has_edges = rows.has_edges
         conditions = sieve.conditions if has_edges and sieve.is_plain else {}
         if has_edges and not sieve.is_plain and most:
             held, mask = self._sifted(rows, projection.groups, tally)
