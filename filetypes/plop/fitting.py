@@ -26,9 +26,9 @@ MOST_AXES = 6
 
 # Microseconds, as measured on two cores and a virtual disk. Only their proportions matter.
 _QUERY, _GROUP, _PART, _RECORD = 350, 2, 0.04, 0.002
-_WARM_REQUEST, _WARM_BYTE, _RESULT_BYTE = 1.8, 0.8e-4, 1e-4
+_WARM_REQUEST, _WARM_BYTE, _RESULT_BYTE = 1.5, 1e-4, 1e-4
 _COLD_REQUEST, _COLD_BYTE, _STREAMED_BYTE = 9, 1e-3, 4e-4
-_STREAMED, _SHORT_GAP = MIB, 16 * KIB
+_RAMP, _SHORT_GAP = 4 * MIB, 16 * KIB  # The system reads a run faster once past its ramp.
 
 _MOST_SHAPES, _MOST_BLOCKS, _LARGEST_PART = 20_000, 256, 64 * KIB
 _SORTED_IN_A_TASK, _SORTED_IN_MEMORY = 16 * MIB, 128 * MIB
@@ -190,6 +190,7 @@ class _Shapes:
 def _io(runs: Array | float, size: Array, gap: Array | float) -> Array:
     """The time of reading so many bytes in so many runs with such gaps, warm and then cold."""
     run = size / runs
-    apart = np.where(run > _STREAMED, run * _STREAMED_BYTE, run * _COLD_BYTE) + _COLD_REQUEST
+    ramp = np.minimum(run, _RAMP)
+    apart = _COLD_REQUEST + ramp * _COLD_BYTE + (run - ramp) * _STREAMED_BYTE
     through = np.where(gap < _SHORT_GAP, (run + gap) * _COLD_BYTE, np.inf)
     return np.stack([runs * _WARM_REQUEST + size * _WARM_BYTE, runs * np.minimum(apart, through)])
