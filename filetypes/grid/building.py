@@ -3,6 +3,7 @@
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from elfs.records.loading.page_writer import Take
 from elfs.records.sources.base import Source, Span
 from elfs.support.forks import cached_property
 from elfs.support.ndarrays import Array, running_total, subset
+from elfs.support.parallel import map_waves
 from elfs.support.resources import MIB, Resources
 from filetypes.grid.directory import Directory
 from filetypes.grid.page import SEATS, Page, PageFull
@@ -20,6 +22,7 @@ from filetypes.grid.ranks import ranks_of
 from filetypes.grid.root import Root
 
 _BESIDE_THE_SORT = 16 * MIB  # The sample, the directory, and the part that is being built.
+_FOR_A_THREAD = 128 * MIB  # So large a budget has room to spare for another part.
 
 
 def most_ranks(resources: Resources) -> int:
@@ -75,8 +78,19 @@ class Keys:
         return thinned(map(self.read, self.spans), len(self), len(self.axes), most)
 
 
-def grow(directory: Directory, node: int, keys: Array, most: int) -> None:
-    """Put pages below a node of the root, with at most `most` of these keys in a bucket."""
+class _Branch(NamedTuple):
+    """Pages that are not yet in a directory, below a root that numbers them from 0."""
+
+    root: Root
+    pages: list[Page]
+
+    def attach(self, directory: Directory, node: int) -> None:
+        directory.root.graft(node, self.root, np.array([*map(directory.add, self.pages)]))
+
+
+def _branch(keys: Array, axis: int, most: int) -> _Branch:
+    """It touches no directory, so several threads can each make one."""
+    root, pages = Root(), list[Page]()
 
     def make_page(keys: Array) -> int | None:
         if keys.shape[1] > most * SEATS * 2 // 3 and (keys != keys[:, :1]).any():
@@ -86,9 +100,16 @@ def grow(directory: Directory, node: int, keys: Array, most: int) -> None:
             page.divide(0, keys, most)
         except PageFull:
             return None
-        return directory.add(page)
+        pages.append(page)
+        return len(pages) - 1
 
-    directory.root.grow(node, keys, directory.root.next_axis(node), make_page)
+    root.grow(0, keys, axis, make_page)
+    return _Branch(root, pages)
+
+
+def grow(directory: Directory, node: int, keys: Array, most: int) -> None:
+    """Put pages below a node of the root, with at most `most` of these keys in a bucket."""
+    _branch(keys, directory.root.next_axis(node), most).attach(directory, node)
 
 
 def build(
@@ -117,12 +138,28 @@ def build(
         root.grow(node, own, root.next_axis(node), make_part)
     leaves = root.leaves()
     leaves = leaves[root.pages_at(leaves).argsort()[: next(numbers) - 1][::-1]]
+    _grow_parts(directory, leaves.tolist(), keys, capacity, follow_input)
+
+
+def _grow_parts(
+    directory: Directory, leaves: list[int], keys: Keys, capacity: int, follow_input: bool
+) -> None:
     most, axes = most_ranks(keys.resources), len(keys.axes)
+    turns = {leaf: directory.root.next_axis(leaf) for leaf in leaves}
+
+    def branch(part: tuple[int, Array, float]) -> tuple[int, _Branch]:
+        leaf, own, kept = part
+        return leaf, _branch(own, turns[leaf], max(1, int(capacity * kept)))
+
+    threads = min(keys.resources.threads, max(1, keys.resources.memory // _FOR_A_THREAD))
     with closing(_by_part(directory, keys, len(leaves), follow_input)) as parts:
-        for part, size, batches in parts:
-            if part:
-                own, kept = thinned(batches, size, axes, most)
-                grow(directory, int(leaves[part - 1]), own, max(1, int(capacity * kept)))
+        gathered = (
+            (leaves[part - 1], *thinned(batches, size, axes, most))
+            for part, size, batches in parts
+            if part
+        )
+        for leaf, made in map_waves(branch, gathered, threads):
+            made.attach(directory, leaf)
 
 
 def _by_part(

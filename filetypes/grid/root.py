@@ -71,11 +71,20 @@ class Root:
         varied = np.flatnonzero(keys.min(axis=1) != keys.max(axis=1))
         axis = int(varied[varied.searchsorted(axis) % len(varied)])
         split = median_split(np.sort(keys[axis]))
-        first = self._add_pair()
+        first = self._add(2)
         self.nodes[node] = (axis, split, (first, first + 1))
         above = keys[axis] >= np.uint64(split)
         self.grow(first, keys.compress(~above, 1), axis + 1, make_page)
         self.grow(first + 1, keys.compress(above, 1), axis + 1, make_page)
+
+    def graft(self, node: int, branch: "Root", pages: Array) -> None:
+        """Put another tree in place of a leaf. `pages` has the numbers that its pages now have."""
+        nodes, first = branch.nodes.copy(), len(self.nodes)
+        is_leaf = nodes["axis"] == LEAF
+        nodes["children"][is_leaf, 0] = pages[nodes["children"][is_leaf, 0]]
+        nodes["children"][~is_leaf] += first - 1
+        self._add(len(nodes) - 1)
+        self.nodes[node], self.nodes[first:] = nodes[0], nodes[1:]
 
     def branch(self, node: int, axis: int, split: int, side: int, page: int) -> None:
         """Split at `node`. One side leads to the page, and the other to all that was there."""
@@ -100,10 +109,10 @@ class Root:
         inner = self.nodes["axis"] >= 0
         self.nodes["children"][inner] = (kept.cumsum() - 1)[self.nodes["children"][inner]]
 
-    def _add_pair(self) -> int:
+    def _add(self, count: int) -> int:
         first = len(self.nodes)
-        if first + 2 > len(self._room):
-            self._room = np.resize(self.nodes, 2 * first + 2)
-        self.nodes = self._room[: first + 2]
+        if first + count > len(self._room):
+            self._room = np.resize(self.nodes, 2 * first + count)
+        self.nodes = self._room[: first + count]
         self.nodes["axis"][first:] = UNUSED
         return first
