@@ -32,7 +32,7 @@ _RAMP, _SHORT_GAP = 4 * MIB, 16 * KIB  # The system reads a run faster once past
 
 _MOST_SHAPES, _MOST_BLOCKS, _LARGEST_PART = 20_000, 256, 64 * KIB
 _SORTED_IN_A_TASK, _SORTED_IN_MEMORY = 16 * MIB, 128 * MIB
-_IMPLIED = 0.05  # The weight of a read of one value of an axis, which is why it is an axis.
+_IMPLIED = 0.03  # The weight of a read of one value of an axis, which is why it is an axis.
 _FAIRNESS = 0.15
 _RULED_OUT = 100
 
