@@ -84,7 +84,7 @@ class RecordScan(Scan):
                 return rows.size
             if self._sieve.is_plain:
                 return self._passes.judge(rows, self._sieve.conditions, tally)
-            return int(np.count_nonzero(self._sifted(rows, (), tally)[1]))
+            return int(np.count_nonzero(self._sifted(self._passes, rows, (), tally)[1]))
         finally:
             self.check_unchanged()
 
@@ -95,7 +95,7 @@ class RecordScan(Scan):
         """
         if not (rows := self._rows(span)).has_edges:
             return np.ones(rows.size, bool)
-        return self._sifted(rows, (), Tally(), may_keep=False)[1]
+        return self._sifted(Passes(self.store, Caching()), rows, (), Tally())[1]
 
     def check_unchanged(self) -> None:
         """Raise if the store has changed since the scan was planned."""
@@ -121,7 +121,7 @@ class RecordScan(Scan):
         has_edges = rows.has_edges
         conditions = sieve.conditions if has_edges and sieve.is_plain else {}
         if has_edges and not sieve.is_plain and most:
-            held, mask = self._sifted(rows, projection.groups, tally)
+            held, mask = self._sifted(self._passes, rows, projection.groups, tally)
             rows, most = rows._replace(mask=mask), int(np.count_nonzero(mask))
         records = np.empty(most, self.dtype) if out is None else out
         targets = projection, records, (sources := projection.sources_for(most))
@@ -133,7 +133,7 @@ class RecordScan(Scan):
         return records
 
     def _sifted(
-        self, rows: Rows, wanted: Sequence[int], tally: Tally, may_keep: bool = True
+        self, passes: Passes, rows: Rows, wanted: Sequence[int], tally: Tally
     ) -> tuple[dict[int, Array], Array]:
         """The groups of the keys, which are whole only if they are `wanted`, and the matches."""
         widths, edges = self.store.layout.widths, rows._replace(order=(~rows.inside).nonzero()[0])
@@ -142,5 +142,5 @@ class RecordScan(Scan):
             for at, group in enumerate(self._sieve.groups)
         }
         for group, into in held.items():
-            self._passes.hold(rows if group in wanted else edges, group, into, tally, may_keep)
+            passes.hold(rows if group in wanted else edges, group, into, tally, is_key=True)
         return held, self._sieve.matches(held, rows.before, rows.inside)

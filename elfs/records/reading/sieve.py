@@ -52,23 +52,18 @@ class Sieve:
 
     def matches(self, groups: Mapping[int, Array], before: Array, inside: Array) -> Array:
         """A mask of the rows of some pages, given the groups of those that are not `inside`."""
-        counts, mask = np.diff(before), np.ones(before[-1] - before[0], bool)
-        self._narrow(
-            mask,
-            groups,
-            (before[:-1] - before[0])[~inside],
-            counts[~inside],
-            ~inside.repeat(counts) if self._exclusions else mask,
-        )
+        mask = np.ones(before[-1] - before[0], bool)
+        self._narrow(mask, groups, before, inside)
         return mask
 
     def _narrow(
-        self, mask: Array, groups: Mapping[int, Array], starts: Array, counts: Array, spans: Array
+        self, mask: Array, groups: Mapping[int, Array], before: Array, inside: Array
     ) -> None:
-        """Clear the mask where some spans of rows fail. Tests see every row that it still has."""
+        """Clear the mask where rows of edge pages fail. Tests see every row that it still has."""
+        counts, is_edge = before[1:] - before[:-1], ~inside
+        edges = (before[:-1] - before[0])[is_edge], counts[is_edge]
         for name, bounds in self.bounds.items():
-            key = comparable(self._column(name, groups, len(mask)))
-            kernels.narrow(mask, key, bounds, starts, counts)
+            kernels.narrow(mask, comparable(self._column(name, groups, len(mask))), bounds, *edges)
         for fields, test in self._tests:
             if len(rows := mask.nonzero()[0]):
                 records = np.empty(len(rows), subset(self._layout.dtype, fields))
@@ -76,8 +71,8 @@ class Sieve:
                     records[name] = self._column(name, groups, len(mask))[rows]
                 mask[rows] = test(records)
         for exclusion in self._exclusions:
-            met = spans & mask
-            exclusion._narrow(met, groups, starts, counts, spans)  # noqa: SLF001
+            met = is_edge.repeat(counts) & mask
+            exclusion._narrow(met, groups, before, inside)  # noqa: SLF001
             mask ^= met
 
     def _column(self, name: str, groups: Mapping[int, Array], count: int) -> Array:
