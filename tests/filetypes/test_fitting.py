@@ -56,6 +56,13 @@ def test_the_usual_layout_gives_no_read_up(source, records):
     assert np.prod(found) <= 600
 
 
+def test_the_usual_slices_of_a_long_observation_are_thin(tmp_path):
+    elfs.simulate_uvfits(tmp_path / "source", 180, channels=31, polarizations=2)
+    with elfs.convert(tmp_path / "source", tmp_path / "file") as file:
+        time = QueryWindow(file).columns("time").step(50_000).read()["time"][1]
+    assert waste(tmp_path / "file", {"time": time}) < 11
+
+
 def test_compaction_keeps_the_access_unless_given_another(source, records, tmp_path):
     path, reads = tmp_path / "file", reads_of(records)
     with elfs.convert(source, path, access=[{"channel": 1}]) as file:
