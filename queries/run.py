@@ -35,7 +35,7 @@ from elfs.support.forks import cached_property, new_lock
 from elfs.support.ndarrays import Array, scratch, subset
 from elfs.support.parallel import map_all, map_waves
 from elfs.support.resources import MIB, Resources
-from queries.schedule import SMALLEST_TASK, Stage, Task, along_slices, schedule
+from queries.schedule import LEAST_SHARED, Stage, Task, along_slices, schedule
 from queries.stats import Explanation, Stats
 
 if TYPE_CHECKING:
@@ -206,7 +206,7 @@ class Run:
     def read(self) -> Array:
         """All the records. Where possible, threads read straight into the result."""
         scan, is_thinned = self.scan, self._step > 1 or self._limit is not None
-        if not is_thinned and scan.before.item(-1) * scan.record_bytes > SMALLEST_TASK:
+        if not is_thinned and scan.before.item(-1) * scan.record_bytes > LEAST_SHARED:
             records = scan.read_all(self.dtype, self._order, self._resources, self._tally)
             if records is not None:
                 return records

@@ -23,8 +23,8 @@ from elfs.base.scan import Scan
 from elfs.support.ndarrays import Array
 from elfs.support.resources import KIB, Resources
 
-SMALLEST_TASK = 768 * KIB  # Less is done sooner than another thread wakes.
-_SMALLEST_PART = 256 * KIB
+LEAST_SHARED = 2560 * KIB  # Less is done sooner than another thread wakes and is waited for.
+_SMALLEST_TASK, _SMALLEST_PART = 768 * KIB, 256 * KIB
 
 
 class Task(NamedTuple):
@@ -63,9 +63,9 @@ def schedule(
         resources.memory // (16 * resources.threads),
     )
     # A little over an equal share, so that whole pages leave no small task over.
-    size = min(largest, max(SMALLEST_TASK, least, total * width * 33 // (32 * resources.threads)))
-    target = max(1, size // width)
-    if total <= target:
+    share = max(_SMALLEST_TASK, least, total * width * 33 // (32 * resources.threads))
+    target = max(1, min(largest, share) // width)
+    if total <= target or total * width <= min(largest, LEAST_SHARED):
         return [Stage([Task(slice(0, pages), total, sort_keys > 0)], False)]
     ends, tied = scan.plan.slice_ends, scan.plan.slice_tied
     if not sort_keys or ends is None or tied is None:
