@@ -134,7 +134,7 @@ def convert(
                 _check_for_records(file_type, label_of(sources[0]), sorted(for_arrays))
                 if layout and file_type and not issubclass(file_type, PLOPFile):
                     raise ArgumentError(
-                        f"only a PLOP file takes access, unlike {file_type.type_name}"
+                        f"only a PLOP file takes access, and a {file_type.type_name} is none"
                     )
                 file_type = file_type or (None if scheduler is None and not layout else PLOPFile)
                 if layout and axes is None and file_type and not file_type.default_axes:

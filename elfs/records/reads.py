@@ -56,7 +56,7 @@ def checked_patterns(access: Any, keys: Mapping[str, str]) -> list[dict[str, flo
     ):
         raise UnknownKeyError(
             f"access names {key!r}, which is no axis or dimension; {suggest(str(key), keys)}"
-            + " (another field must first be among the axes)"
+            + " (a field must first be among the axes, and frequencies go by channel)"
         )
     return [{names[key]: _extent(key, value) for key, value in one.items()} for one in given if one]
 

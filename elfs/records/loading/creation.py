@@ -75,7 +75,7 @@ def fill(draft: Draft, kind: Kind, source: Source, recipe: Recipe) -> ContainerW
         writer.state["placement_options"] = dict(recipe.options)
     if access := checked_patterns(recipe.access or [], kind.keys_of_reads(axes)):
         if not kind.placement_type.fits_reads:
-            raise ArgumentError(f"only a PLOP file takes access, unlike {kind.type_name}")
+            raise ArgumentError(f"only a PLOP file takes access, and a {kind.type_name} is none")
         writer.state["access"] = access
     check_page_size(page_size)
     for number, section in enumerate(source.sections()):
