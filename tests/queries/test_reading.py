@@ -135,6 +135,18 @@ def test_a_window_larger_than_the_cache_keeps_its_start(file, records):
     assert 0.8 * 2**20 < records.nbytes - window.stats.bytes_read <= 2**20
 
 
+def test_what_is_kept_does_not_depend_on_which_task_runs_first(file, records, monkeypatch):
+    window = QueryWindow(file).reuse()
+    window.read()
+
+    def backwards(perform, tasks, threads):
+        return [perform(task) for task in tasks[::-1]]
+
+    monkeypatch.setattr("elfs.records.reading.placing.map_all", backwards)
+    assert_same(window.read(), records)
+    assert window.stats.cache_hits
+
+
 def test_threads_share_a_file_and_a_churning_cache(file, records):
     def check(seed):
         low = np.random.default_rng(seed).random()

@@ -50,6 +50,16 @@ class Passes:
         self._cache_room, self._reuse = caching
         self.least_read = store.least_read
 
+    def dealt(self, sizes: Sequence[int]) -> list["Passes"]:
+        """One for each of some tasks of so many bytes, with the room in the cache given in turn.
+
+        If threads raced for it, reading again could evict pages just before they were wanted.
+        """
+        if not self._reuse:
+            return [self] * len(sizes)
+        rooms = [size * self._admit(size, True) for size in sizes]
+        return [Passes(self._store, Caching(room, True)) for room in rooms]
+
     def copy(
         self,
         rows: Rows,

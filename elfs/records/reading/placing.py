@@ -96,11 +96,11 @@ class Placing:
         projection, firsts = self._goal.projection, rows.firsts
         assert firsts is not None
 
-        def fill(some: Array, own: Tally) -> None:
+        def fill(passes: Passes, some: Array, own: Tally) -> None:
             out = records[firsts[some[0]] : firsts[some[-1] + 1]]
             targets = projection, out, (sources := projection.sources_for(len(out)))
             chosen = rows._replace(order=some, firsts=None)
-            self._passes.copy(chosen, targets, own, held=held, conditions={})
+            passes.copy(chosen, targets, own, held=held, conditions={})
             projection.derive(out, sources)
 
         self._share_out(fill, pages, projection.groups, tally)
@@ -109,8 +109,8 @@ class Placing:
         projection = self._goal.projection
         targets = projection, records, (sources := projection.sources_for(len(records)))
 
-        def copy(some: Array, own: Tally) -> None:
-            self._passes.copy(rows._replace(order=some), targets, own, held=held, conditions={})
+        def copy(passes: Passes, some: Array, own: Tally) -> None:
+            passes.copy(rows._replace(order=some), targets, own, held=held, conditions={})
 
         def derive(start: int) -> None:
             own = slice(start, start + _DERIVED_AT_ONCE)
@@ -127,10 +127,8 @@ class Placing:
         rows, goal = self._rows, self._goal
         into, is_key = np.empty(rows.size, f"V{self._widths[group]}"), group in goal.sieve.groups
 
-        def hold(some: Array, own: Tally) -> None:
-            self._passes.hold(
-                rows._replace(order=some), group, into, own, is_key and self._has_edges
-            )
+        def hold(passes: Passes, some: Array, own: Tally) -> None:
+            passes.hold(rows._replace(order=some), group, into, own, is_key and self._has_edges)
 
         is_whole = group in goal.projection.groups or group in goal.keys.groups
         pages = self._order if is_whole else self._order[~rows.inside[self._order]]
@@ -147,14 +145,14 @@ class Placing:
 
     def _share_out(
         self,
-        work: Callable[[Array, Tally], None],
+        work: Callable[[Passes, Array, Tally], None],
         pages: Array,
         groups: Sequence[int],
         tally: Tally,
     ) -> None:
         """Do some work on these of the pages, in equal tasks on threads."""
         resources, before = self._resources, running_total(self._counts[pages])
-        size, threads = before.item(-1) * self._width_of(groups), resources.threads
+        size, threads = before.item(-1) * (width := self._width_of(groups)), resources.threads
         largest = min(_LARGEST_TASK, resources.memory // (16 * threads))
         least = max(_LEAST_TASK, self._passes.least_read)
         # Many tasks leave the threads little to wait for at the end, but each has its own cost.
@@ -166,12 +164,14 @@ class Placing:
         count = max(-(-held // largest), balanced - balanced % threads or balanced, 1)
         cuts = before.searchsorted(np.arange(count) * before[-1] // count).tolist()
 
-        def perform(some: Array) -> Tally:
+        def perform(task: tuple[Passes, Array]) -> Tally:
             own, started = Tally(), perf_counter()
-            work(some, own)
+            work(*task, own)
             own.working_seconds = perf_counter() - started
             return own
 
-        tasks = [pages[a:b] for a, b in pairwise([*cuts, len(pages)]) if b > a]
+        spans = [(a, b) for a, b in pairwise([*cuts, len(pages)]) if b > a]
+        passes = self._passes.dealt([(before.item(b) - before.item(a)) * width for a, b in spans])
+        tasks = [(own, pages[a:b]) for own, (a, b) in zip(passes, spans, strict=True)]
         for own in map_all(perform, tasks, threads):
             tally.add(own)
