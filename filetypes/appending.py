@@ -24,7 +24,9 @@ from filetypes.interferometry.visibilities import VisibilityFile
 
 def append_source(file: RecordFile, source: Any, options: ReadOptions) -> None:
     """The values take the file's types, and must fit them."""
-    records = open_sources([source], attrs.evolve(options, text=text_fields(file.dtype)))
+    records = open_sources(
+        [source], attrs.evolve(options, text={*options.text, *text_fields(file.dtype)})
+    )
     label = label_of(source)
     if isinstance(records, ArraySource):
         raise ArgumentError(f"{label} holds arrays, not records")

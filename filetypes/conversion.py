@@ -31,6 +31,7 @@ from elfs.support.resources import (
 from filetypes.advice.records import Advice, advise_on
 from filetypes.appending import append_source
 from filetypes.blockpartition.file import BlockPartitionFile
+from filetypes.formats.naming import DATA_SET
 from filetypes.formats.opening import is_path, label_of, listed, open_sources
 from filetypes.grid.file import GridFile
 from filetypes.interferometry.files import IFContPLOPFile, IFGridFile, IFLinePLOPFile, IFPLOPFile
@@ -67,6 +68,9 @@ def convert(
     delimiter: str | None = None,
     decimal: str | None = None,
     date_format: str | None = None,
+    header_rows: int | None = None,
+    skip_lines: int | None = None,
+    text: Collection[str] | None = None,
     page_size: Size | None = None,
     memory: Size = DEFAULT_MEMORY,
     threads: int | None = None,
@@ -122,6 +126,9 @@ def convert(
             or bool(file_type and issubclass(file_type, RecordFile)),
             wants_arrays=_wants_arrays(file_type, layout),
             column=column,
+            header_rows=header_rows,
+            skip_lines=skip_lines,
+            text=[text] if isinstance(text, str) else text or (),
         )
         with options.held:
             if append:
@@ -130,7 +137,8 @@ def convert(
             if isinstance(found, ArraySource):
                 file_type = _array_type(file_type, label_of(sources[0]), options)
             else:
-                for_arrays = [*layout.keys() - {"access"}, *["variable"] * bool(variable)]
+                is_unused = bool(variable) and DATA_SET not in found.header
+                for_arrays = [*layout.keys() - {"access"}, *["variable"] * is_unused]
                 _check_for_records(file_type, label_of(sources[0]), sorted(for_arrays))
                 if layout and file_type and not issubclass(file_type, PLOPFile):
                     raise ArgumentError(

@@ -9,6 +9,7 @@ import numpy as np
 from elfs.arrays.assignments import fitted
 from elfs.arrays.boxes.indexing import Index
 from elfs.arrays.boxes.tiles import split_box, tiles_from
+from elfs.arrays.calendars import as_dates
 from elfs.arrays.coordinates import StoredCoordinates, coordinate_types
 from elfs.arrays.keys import BY_COORDINATE
 from elfs.arrays.reading import BoxReader
@@ -116,8 +117,12 @@ class ArrayAccess(BoxReader, Boxes, Coordinates, Labelled):
         def about(key: str) -> dict[str, str]:
             return {"units": units[key]} if key in units else {}
 
+        def labels(dim: str, kept: Indices) -> Array:
+            encoding = window.file.header.get("time_encodings", {}).get(dim, {})
+            return as_dates(self.stored_coords[dim].take(kept), encoding)
+
         coords = {
-            dim: (dim, self.stored_coords[dim].take(kept), about(dim + BY_COORDINATE))
+            dim: (dim, labels(dim, kept), about(dim + BY_COORDINATE))
             if dim in self.stored_coords
             else np.asarray(kept)
             for dim, kept in zip(self.dims, self.box_of(selection), strict=True)

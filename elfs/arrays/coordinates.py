@@ -1,6 +1,6 @@
 """The coordinate values of one dimension, which may be too many to hold."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from elfs.selecting.intervals import Intervals
 from elfs.selecting.runs import Indices, cuts_at, indices_in
 from elfs.storage.container import Container
+from elfs.support.forks import cached_property
 from elfs.support.ndarrays import Array, DType
 
 _PIECE_BYTES = 1 << 18
@@ -60,11 +61,44 @@ class StoredCoordinates:
         places = (0, len(self) - 1) if indices is None else (int(indices[0]), int(indices[-1]))
         return np.concatenate([self._table.peek(at, at + 1) for at in places])
 
-    def where(self, allowed: Intervals) -> Intervals:
-        """The indices that have an allowed value."""
+    def snapped(self, value: float) -> float:
+        """The coordinate that differs from a number only by rounding, or else the number.
+
+        A WCS, a change of units and sums of steps all leave such differences.
+        """
+        if not len(self) or not np.isfinite(value):
+            return value
+        lows, highs = self._extremes
+        room = self._rounding * float(np.nan_to_num(np.fmax(abs(lows), abs(highs)), posinf=0).max())
+        near = np.empty(0)
+        for piece in np.flatnonzero(
+            (lows <= value + room * 1e3) & (highs >= value - room * 1e3)
+        ).tolist():
+            rows = self._rows(piece * self._step, min(len(self), (piece + 1) * self._step))
+            near = np.union1d(near, rows[abs(rows.astype(float) - value) <= room * 1e3])
+            near = near[abs(near - value).argsort()[:2]]
+        gaps = [*abs(near - value), np.inf, np.inf]
+        return float(near[0]) if gaps[0] <= min(room, gaps[1] / 1e3) else value
+
+    @property
+    def _rounding(self) -> float:
+        """As a share of the largest coordinate."""
+        return max(1e-12, 2 * float(np.finfo(self.dtype).eps))
+
+    @cached_property
+    def _extremes(self) -> Array:
+        """The least and the greatest value of each piece."""
+        return np.array(
+            [(np.fmin.reduce(one), np.fmax.reduce(one)) for one in self.pieces()], float
+        ).T
+
+    def where(
+        self, allowed: Intervals, keys_of: Callable[[Array], Array] = np.asarray
+    ) -> Intervals:
+        """The indices whose values, or the keys of those, are allowed."""
         pairs: list[tuple[int, int]] = []
         for start in range(0, len(self), self._step):
-            mask = allowed.contains(self._rows(start, min(len(self), start + self._step)))
+            mask = allowed.contains(keys_of(self._rows(start, min(len(self), start + self._step))))
             if mask.any():
                 edges = start + np.flatnonzero(np.diff(mask, prepend=False, append=False))
                 pairs += zip(edges[::2].tolist(), (edges[1::2] - 1).tolist(), strict=True)

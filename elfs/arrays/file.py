@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from elfs.arrays import sky
 from elfs.arrays.access import ArrayAccess
 from elfs.arrays.assignments import by_variable, continuation
 from elfs.arrays.boxes.indexing import Box
+from elfs.arrays.calendars import is_date, ordinals
 from elfs.arrays.coordinates import coordinate_types, table_of
-from elfs.arrays.keys import BY_COORDINATE, CoordinateKey, IndexKey, PixelKey
+from elfs.arrays.keys import BY_COORDINATE, CalendarKey, CoordinateKey, IndexKey, PixelKey
 from elfs.arrays.sources import LONE_VARIABLE, ArraySource, Unwritten, numeric_type
 from elfs.arrays.variable import Variable, assign
 from elfs.base.file import File
@@ -240,17 +242,33 @@ class ArrayFile(File):
         for name, dtype in self.variables.items():
             if is_ordered(dtype):
                 keys.append(MeasuredKey(name, dtype, self.units.get))
-        for dim, dtype in self._coordinate_types.items():
-            name = dim + BY_COORDINATE
+        for dim, stored in self.internals.stored_coords.items():
+            kind = CalendarKey if dim in self._dated_dims else CoordinateKey
             keys.append(IndexKey(dim, self.internals.dimensions[dim]))
-            keys.append(CoordinateKey(name, dtype, self.units.get))
+            keys.append(kind(dim + BY_COORDINATE, stored, self.units.get))
+        if self._has_sky:
+            keys.append(sky.SkyKey(self.container, self.dims, self.shape))
         return {key.name: key for key in keys}
 
+    @property
+    def _has_sky(self) -> bool:
+        is_free = sky.SKY not in self.dims and sky.SKY not in self.variables
+        return is_free and self.ndim > 1 and self.container.has_table(sky.HEADER)
+
+    @property
+    def _dated_dims(self) -> list[str]:
+        """Those whose coordinates are dates, held as text."""
+        texts = {d: one for d, one in self.internals.stored_coords.items() if one.dtype.kind == "U"}
+        return [dim for dim, one in texts.items() if len(one) and all(map(is_date, one.ends()))]
+
     def refine(self, selection: Selection) -> Selection:
-        """Restate conditions on coordinates as conditions on indices."""
+        """Restate conditions on coordinates, and on the sky, as conditions on indices."""
+        if sky.SKY in selection.conditions and self._has_sky:
+            selection = sky.narrowed(selection)
         for dim in self._coordinate_types:
             if (allowed := selection.conditions.get(dim + BY_COORDINATE)) is not None:
-                indices = self.internals.stored_coords[dim].where(allowed)
+                keys_of = ordinals if dim in self._dated_dims else np.asarray
+                indices = self.internals.stored_coords[dim].where(allowed, keys_of)
                 selection = selection.without(dim + BY_COORDINATE).narrowed(dim, indices)
         return selection
 

@@ -1,12 +1,16 @@
 """The keys of a dimension: by index, and by coordinate value."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from elfs.arrays.calendars import ordinal
+from elfs.arrays.coordinates import StoredCoordinates
 from elfs.errors import ArgumentError
 from elfs.selecting.keys import Key, Pairs
 from elfs.selecting.units import MeasuredKey
+from elfs.support.ndarrays import DType
 
 BY_COORDINATE = ".coord"
 
@@ -61,8 +65,40 @@ class IndexKey(Key):
 class CoordinateKey(MeasuredKey):
     """Refuses a reversed range, which is how xarray selects along descending coordinates."""
 
+    _compared_as: DType | None = None
+
+    def __init__(
+        self, name: str, stored: StoredCoordinates, unit: Callable[[str], str | None]
+    ) -> None:
+        super().__init__(
+            name, stored.dtype if self._compared_as is None else self._compared_as, unit
+        )
+        self._stored = stored
+
+    def bound(self, value: Any) -> Any:
+        value = super().bound(value)
+        is_number = isinstance(value, float | np.floating) or (
+            type(value) is int and abs(value) < 2**53
+        )
+        return self._stored.snapped(float(value)) if is_number and self.dtype.kind == "f" else value
+
     def between(self, low: Any, high: Any, closed: tuple[bool, bool] = (True, True)) -> Pairs:
         pairs = super().between(low, high, closed)
         if not pairs and not super().between(low, high) and super().between(high, low):
             raise ArgumentError(f"give the lesser end of {self.name!r} first, whatever its order")
         return pairs
+
+
+class CalendarKey(CoordinateKey):
+    """Dates of a calendar that NumPy lacks. Its values are their ordinals."""
+
+    _compared_as = np.dtype(np.int64)
+
+    def parse(self, text: str) -> Any:
+        return text
+
+    def bound(self, value: Any) -> Any:
+        try:
+            return ordinal(str(value))
+        except ValueError as error:
+            raise ArgumentError(f"key {self.name!r} cannot take {value!r}: {error}") from None

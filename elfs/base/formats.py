@@ -1,6 +1,6 @@
 """The registry of formats that data is converted from and exported to."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any, BinaryIO, ClassVar, Protocol, Self
 
@@ -66,7 +66,13 @@ class ReadOptions:
     """The one of a Measurement Set that is to be `vis`."""
 
     text: Collection[str] = attrs.field(default=(), kw_only=True)
-    """Columns that are text elsewhere, which a format that guesses types must read as text too."""
+    """Columns that a format which guesses types must read as text."""
+
+    header_rows: int | None = attrs.field(default=None, kw_only=True)
+    """Of a text table: none, one of names, or another of units."""
+
+    skip_lines: int | None = attrs.field(default=None, kw_only=True)
+    """The lines above a text table that are no part of it."""
 
     hdu: int | str | None = None
     exclude: Collection[str] = ()
@@ -89,11 +95,13 @@ class ReadOptions:
         ]
 
 
-def unstorable(source: str, column: str, reason: str) -> FormatError:
-    """The error for a column that has no place in a record."""
+def unstorable(source: str, reasons: Mapping[str, str]) -> FormatError:
+    """The error for all the columns that have no place in a record."""
+    faults = (f"column {name!r} cannot be stored, as {why}" for name, why in reasons.items())
+    flags = " ".join(f"--exclude {name!r}" for name in reasons)
     return FormatError(
-        f"{source}: column {column!r} cannot be stored, as {reason}; leave it out with "
-        f"--exclude {column!r} (in Python, exclude=[{column!r}])"
+        f"{source}: {'; '.join(faults)}; leave {'them' if len(reasons) > 1 else 'it'} out with "
+        f"{flags} (in Python, exclude={list(reasons)!r})"
     )
 
 
@@ -116,7 +124,7 @@ class Format:
             _formats[cls.name] = cls
 
     def recognises(self, start: bytes) -> bool:
-        """Whether a file that starts so (up to 64 KiB, after gunzip) is of this format."""
+        """Whether a file that starts so (up to 64 KiB, once unpacked) is of this format."""
         return False
 
     def read(self, device: Device, options: ReadOptions) -> Any:

@@ -12,7 +12,7 @@ from elfs.selecting.conditions import parse_condition
 from elfs.support.quoting import split_names
 
 _READING = ["hdu", "variable", "column", "exclude"]
-_READING += ["encoding", "delimiter", "decimal", "date_format"]
+_READING += ["encoding", "delimiter", "decimal", "date_format", "header_rows", "skip_lines", "text"]
 
 
 def add_resources(parser: argparse.ArgumentParser) -> None:
@@ -68,14 +68,29 @@ def _pattern(text: str) -> dict[str, float]:
 def add_reading(parser: argparse.ArgumentParser) -> None:
     """Add the options for reading a source."""
     group = parser.add_argument_group("reading the source")
-    group.add_argument("--hdu", help="the number or name of a FITS table or image")
-    add_names(group, "--variable", "the arrays to take from HDF5, netCDF or Zarr")
+    group.add_argument(
+        "--hdu", help="the number or name of a FITS table or image, or of a VOTable's table"
+    )
+    add_names(group, "--variable", "the arrays, or the table, to take from HDF5, netCDF or Zarr")
     group.add_argument("--column", help="of a Measurement Set, to be vis (default: DATA)")
     add_names(group, "--exclude", "columns to leave out")
     group.add_argument("--encoding", help="of text that is not UTF-8 or UTF-16, such as cp1252")
-    group.add_argument("--delimiter", help="default: a comma, tab, semicolon or bar, as found")
+    group.add_argument(
+        "--delimiter", help="default: a comma, tab, semicolon, bar or spaces, as found"
+    )
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
     group.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    group.add_argument(
+        "--header-rows",
+        type=int,
+        choices=[0, 1, 2],
+        metavar="N",
+        help="of a text table: 0, 1 for names, or 2 for names and units (default: as found)",
+    )
+    group.add_argument(
+        "--skip-lines", type=int, metavar="N", help="above a text table (default: any titles)"
+    )
+    add_names(group, "--text", "columns of a text table to keep as they are written")
 
 
 def reading(options: argparse.Namespace) -> dict[str, Any]:

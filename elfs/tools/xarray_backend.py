@@ -2,7 +2,7 @@
 
 import os
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -11,9 +11,11 @@ import xarray
 from xarray.backends import BackendArray, BackendEntrypoint, CachingFileManager
 from xarray.core import indexing
 
+from elfs.arrays.calendars import as_dates, decoded
 from elfs.arrays.file import ArrayFile
 from elfs.arrays.keys import BY_COORDINATE
 from elfs.base.snapshot import Snapshot
+from elfs.errors import ArgumentError
 from elfs.selecting.runs import Indices, indices_in
 from elfs.storage.slots import MAGIC
 
@@ -64,44 +66,89 @@ def _ascending(key: Any, length: int) -> tuple[Indices, Any]:
     return indices, slice(None) if np.array_equal(indices, wanted) else places.reshape(wanted.shape)
 
 
+def _as_stored(file: ArrayFile, manager: Any, has_times_as_numbers: bool) -> Any:
+    """The file as a Dataset that xarray has yet to decode."""
+    attributes: dict[str, dict[str, Any]] = file.header.get("attributes", {})
+
+    def described(name: str, key: str) -> dict[str, Any]:
+        return attributes.get(name, {}) | ({"units": file.units[key]} if key in file.units else {})
+
+    def coordinate(dim: str, values: Any) -> Any:
+        encoding = file.header.get("time_encodings", {}).get(dim, {})
+        found = xarray.Variable(
+            dim, as_dates(values, encoding), described(dim, dim + BY_COORDINATE), encoding
+        )
+        is_encoded = has_times_as_numbers and "units" in encoding
+        return xarray.coders.CFDatetimeCoder().encode(found, dim) if is_encoded else found
+
+    chunks = {"preferred_chunks": dict(zip(file.dims, file.unit_shape, strict=True))}
+    variables = {
+        name: xarray.Variable(
+            file.dims,
+            indexing.LazilyIndexedArray(_LazyVariable(manager, file, name)),
+            described(name, name),
+            chunks,
+        )
+        for name in file.variables
+    }
+    coords = {dim: coordinate(dim, values) for dim, values in file.coords.items()}
+    cards = file.header.get("fits", {}).items()  # netCDF has no booleans or nulls.
+    plain = {k: int(v) if isinstance(v, bool) else v for k, v in cards if v is not None}
+    return xarray.Dataset(variables, coords, attributes.get("", plain))
+
+
+def _can_be_dated(variable: Any) -> bool:
+    """Not if it counts in such as months, for which xarray would refuse the whole file."""
+    probe = xarray.Variable("time", [0], variable.attrs)
+    return " since " not in str(probe.attrs.get("units")) or decoded(probe) is not probe
+
+
 class Backend(BackendEntrypoint):  # type: ignore[misc]
     """Values are read only when they are used."""
 
     description = "Open ELFS array files"
-    open_dataset_parameters = ("filename_or_obj", "drop_variables")
 
     def open_dataset(
-        self, filename_or_obj: Any, *, drop_variables: Iterable[str] | None = None
+        self,
+        filename_or_obj: Any,
+        *,
+        drop_variables: str | Iterable[str] | None = None,
+        mask_and_scale: Any = True,
+        decode_times: Any = True,
+        decode_timedelta: Any = None,
+        use_cftime: bool | None = None,
+        concat_characters: bool = True,
+        decode_coords: Any = True,
+        group: str | None = None,
+        storage_options: Mapping[str, Any] | None = None,
     ) -> Any:
         """The file as a Dataset, which keeps the state that it opened wherever it is sent."""
-        with ArrayFile.open(filename_or_obj) as first:
+        if isinstance(filename_or_obj, str | os.PathLike):
+            filename_or_obj = os.path.expanduser(filename_or_obj)
+        with ArrayFile.open(filename_or_obj, storage_options=storage_options or None) as first:
             manager = CachingFileManager(_Lease, Snapshot.of(first), mode="r")
             lease = manager.acquire()
-        file = lease.file
-        attributes: dict[str, dict[str, Any]] = file.header.get("attributes", {})
-
-        def described(name: str, key: str) -> dict[str, Any]:
-            return attributes.get(name, {}) | (
-                {"units": file.units[key]} if key in file.units else {}
-            )
-
-        encoding = {"preferred_chunks": dict(zip(file.dims, file.unit_shape, strict=True))}
-        variables = {
-            name: xarray.Variable(
-                file.dims,
-                indexing.LazilyIndexedArray(_LazyVariable(manager, file, name)),
-                described(name, name),
-                encoding,
-            )
-            for name in file.variables
-        }
-        coords = {
-            d: (d, values, described(d, d + BY_COORDINATE)) for d, values in file.coords.items()
-        }
-        cards = file.header.get("fits", {}).items()  # netCDF has no booleans or nulls.
-        plain = {k: int(v) if isinstance(v, bool) else v for k, v in cards if v is not None}
-        dataset = xarray.Dataset(variables, coords, attributes.get("", plain))
-        dataset = dataset.drop_vars(drop_variables or [], errors="ignore")
+        as_numbers = decode_times is not True or bool(use_cftime)
+        dataset = _as_stored(lease.file, manager, as_numbers)
+        if prefix := (group or "").strip("/"):
+            own = {
+                n: n[len(prefix) + 1 :] for n in dataset.data_vars if n.rpartition("/")[0] == prefix
+            }
+            if not own:
+                raise ArgumentError(f"{lease.file.path} has no variable in a group {group!r}")
+            dataset = dataset[list(own)].rename_vars(own)
+        if decode_times is True:
+            decode_times = {name: _can_be_dated(one) for name, one in dataset.variables.items()}
+        dataset = xarray.decode_cf(
+            dataset,
+            drop_variables=drop_variables,
+            mask_and_scale=mask_and_scale,
+            decode_times=decode_times,
+            decode_timedelta=decode_timedelta,
+            use_cftime=use_cftime,
+            concat_characters=concat_characters,
+            decode_coords=decode_coords,
+        )
         dataset.set_close(manager.close)
         return dataset
 

@@ -43,7 +43,7 @@ def advise(
     Without queries, the axes are guessed from the names and values of the fields.
     """
     reading = {
-        k: [v] if k in ("variable", "exclude") and isinstance(v, str) else v
+        k: [v] if k in ("variable", "exclude", "text") and isinstance(v, str) else v
         for k, v in reading.items()
     }
     reading_as = {**reading, "wants_arrays": type in ("block", "mloc")}

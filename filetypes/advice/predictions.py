@@ -24,7 +24,7 @@ def convert_command(advice: Any, sources: Sequence[Any], reading: Mapping[str, A
     words = ["elfs", "convert", *map(path_word, paths), *advice.flags()]
     for name, value in reading.items():
         flag = f"--{name.replace('_', '-')}"
-        if name in ("variable", "exclude"):
+        if name in ("variable", "exclude", "text"):
             words += name_words(flag, value) if value else []
         elif value is not None:
             words += option_words(flag, str(value))

@@ -1,19 +1,54 @@
-"""Folders in tar archives."""
+"""Compressed files, and folders in tar archives."""
 
+import bz2
+import gzip
+import io
 import lzma
 import os
+import re
 import shutil
 import tarfile
 import zlib
 from contextlib import suppress
 from pathlib import PurePosixPath
+from typing import Any
 
+from elfs.devices import Device, LocalDevice
 from elfs.devices.local import device_error
-from elfs.errors import CorruptFileError, FormatError
-from elfs.support.resources import MIB
+from elfs.devices.stream import DeviceStream
+from elfs.errors import CorruptFileError, ELFSError, FormatError
+from elfs.support.resources import KIB, MIB
 
 _COMPRESSED = b"\x1f\x8b", b"BZh", b"\xfd7zXZ"
 _DAMAGE = tarfile.TarError, EOFError, zlib.error, lzma.LZMAError
+_OPENERS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d(1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+
+
+def start_of(device: Device) -> bytes:
+    """As much of a file as formats are recognised by."""
+    return device.read(0, min(64 * KIB, device.size()))
+
+
+def decompressed(device: Device, folder: str | None) -> Device | None:
+    """A compressed file's content, in a temporary file, as a source is read more than once."""
+    start = start_of(device)
+    for opener in (one for magic, one in _OPENERS.items() if re.match(magic, start)):
+        plain = LocalDevice.temporary(folder)
+        try:
+            with opener(io.BufferedReader(DeviceStream(device))) as stream:
+                shutil.copyfileobj(stream, DeviceStream(plain), MIB)
+        except (OSError, *_DAMAGE) as error:
+            plain.close()
+            if isinstance(error, ELFSError) or getattr(error, "errno", None):
+                raise
+            raise CorruptFileError(f"{device.name} is cut short or damaged: {error}") from None
+        plain.name, plain.path = device.name, ""
+        return plain
+    return None
 
 
 def is_archive(path: str, start: bytes) -> bool:

@@ -1,6 +1,5 @@
 """The formats that come with ELFS. Each imports its libraries only when it is used."""
 
-import copy
 import math
 import os
 import shutil
@@ -15,10 +14,10 @@ from elfs.devices.stream import DeviceStream
 from elfs.errors import ArgumentError
 from elfs.selecting.selection import Selection
 from elfs.support.csv_writing import write_csv
-from elfs.support.ndarrays import names_of
 from elfs.support.resources import Progress
+from filetypes.formats.archives import start_of
 from filetypes.formats.arrays import npy
-from filetypes.formats.text import dialect as csv_dialect
+from filetypes.formats.text import kinds as text_kinds
 
 
 class _BuiltIn(Format):
@@ -54,30 +53,10 @@ class Fits(_BuiltIn):
 
             write_image(*dense, stream)
             return
+        from filetypes.formats.fits.table_export import write_records
+
         with seekable(stream) as target:
-            self._write_table(window, target, progress)
-
-    def _write_table(self, window: Window, stream: BinaryIO, progress: Progress) -> None:
-        from filetypes.formats.fits import writer as fits_writer
-
-        dtype, header = window.dtype, window.file.header
-        if len(names_of(dtype)) > 999:
-            raise ArgumentError("a FITS table holds at most 999 columns")
-        widths = {name: 1 for name in names_of(dtype) if dtype[name].base.kind in "SUM"}
-        for batch in copy.copy(window).columns(*widths) if widths else ():
-            widths = {
-                n: max(width, fits_writer.text_width(batch[n])) for n, width in widths.items()
-            }
-        stream.write(
-            fits_writer.header_bytes({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True})
-        )
-        keywords = fits_writer.descriptive(header.get("fits", {}))
-        keywords |= {"JDREF": header["reference_jd"]} if "reference_jd" in header else {}
-        keywords |= {"TIMESYS": str(header["time_scale"]).upper()} if "time_scale" in header else {}
-        batches, file = reported(window, progress), window.file
-        fits_writer.write_table(
-            stream, batches, dtype, widths, keywords, units=file.units, nulls=file.nulls
-        )
+            write_records(window, target, progress)
 
 
 class OfVisibilities(_BuiltIn):
@@ -142,12 +121,12 @@ class Parquet(_BuiltIn):
         return start.startswith(b"PAR1\x15")
 
     def read(self, device: Device, options: ReadOptions) -> Any:
-        from filetypes.formats.arrow.files import parquet_source
+        from filetypes.formats.parquet import parquet_source
 
         return parquet_source(device, options)
 
     def write(self, window: Window, stream: BinaryIO, progress: Progress) -> None:
-        from filetypes.formats.arrow.files import write_parquet
+        from filetypes.formats.arrow.writing import write_parquet
 
         write_parquet(window, stream, progress)
 
@@ -202,7 +181,7 @@ class Hierarchical(_BuiltIn):
         from filetypes.formats.visibilities.uvh5 import source as uvh5
 
         path = device.path
-        if not path:  # It was gzipped, and these libraries want a name.
+        if not path:  # It was compressed, and these libraries want a name.
             path = os.path.join(options.held.enter_context(scratch_folder(options.folder)), "plain")
             with open(path, "wb") as named:
                 shutil.copyfileobj(DeviceStream(device), named)
@@ -213,6 +192,30 @@ class Hierarchical(_BuiltIn):
         return hierarchies.hdf5_source(path, device.name, options, options.held)
 
 
+def _is_left_to_us(options: ReadOptions) -> bool:
+    """Whether the user has not said how the lines of a text table are to be cut."""
+    return options.delimiter is None and options.header_rows is None and options.skip_lines is None
+
+
+class Astronomical(_BuiltIn):
+    """Reads VOTable, ECSV, IPAC, CDS, MRT, and the tables of SExtractor, DAOphot and RDB."""
+
+    name = "astropy"
+
+    def recognises(self, start: bytes) -> bool:
+        return text_kinds.astropy_format(start) is not None
+
+    def read(self, device: Device, options: ReadOptions) -> Any:
+        from filetypes.formats.astronomical import text_source
+
+        kind = text_kinds.astropy_format(start_of(device)) or ""
+        if kind != "votable" and options.hdu is not None:
+            raise ArgumentError(f"{device.name} is not FITS, so it has no HDUs")
+        if kind not in ("votable", "ecsv") and not _is_left_to_us(options):
+            return Csv().read(device, options)
+        return text_source(device, kind, options)
+
+
 class Csv(_BuiltIn):
     """Reads any delimited text, and so is asked last."""
 
@@ -221,10 +224,13 @@ class Csv(_BuiltIn):
     delimiter = ","
 
     def recognises(self, start: bytes) -> bool:
-        is_markup = start.lstrip()[:1] in (b"<", b"{", b"[") or start.startswith(b"%PDF")
-        return csv_dialect.looks_like_text(start) and not is_markup
+        return text_kinds.looks_like_text(start) and not text_kinds.markup(start)
 
     def read(self, device: Device, options: ReadOptions) -> Any:
+        if _is_left_to_us(options) and (readme := text_kinds.readme_of(device.name)):
+            from filetypes.formats.astronomical import catalogue_source
+
+            return catalogue_source(device, readme, options)
         from filetypes.formats.text.source import csv_source
 
         return csv_source(device, options)

@@ -42,7 +42,7 @@ def fits_source(device: Device, options: ReadOptions) -> Source | ArraySource:
         if len(images) + len(tables) > 1:
             others = _listing([hdu for hdu in hdus if hdu in images or hdu in tables], hdus)
             warn(f"the first image of {device.name} is taken; --hdu chooses among {others}")
-        return image_source(device, images[0], hdus.index(images[0]))
+        return image_source(device, hdus, images[0])
     if not tables:
         where = "" if options.hdu is None else f" in HDU {options.hdu}"
         sought = "visibilities or table" + ("" if options.wants_records else " or image")
@@ -52,6 +52,8 @@ def fits_source(device: Device, options: ReadOptions) -> Source | ArraySource:
             f"{device.name} has several tables, and the first is taken; "
             f"--hdu chooses among {_listing(tables, hdus)}"
         )
+    if tables[0].values.get("ZTABLE"):
+        raise FormatError(f"{device.name} holds a compressed table; unpack it with funpack")
     return FitsTableSource(device, hdus, tables[0], options)
 
 

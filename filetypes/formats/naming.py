@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 
+DATA_SET = "data_set"
+"""The entry of a header that says which of a source's variables its table was."""
+
 
 def unique_names(names: Sequence[str]) -> list[str]:
     """A nameless column gets its number, and a repeated name a suffix."""

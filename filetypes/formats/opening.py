@@ -1,10 +1,7 @@
 """Turns whatever the user points at into a source of records."""
 
-import gzip
-import io
 import os
-import shutil
-import zlib
+import re
 from collections.abc import Sequence
 from contextlib import closing
 from typing import Any
@@ -18,15 +15,15 @@ from elfs.arrays.sources import ArraySource
 from elfs.base.file import File
 from elfs.base.formats import ReadOptions, known_formats
 from elfs.devices import Device, LocalDevice
-from elfs.devices.stream import DeviceStream
-from elfs.errors import ArgumentError, CorruptFileError, FormatError
+from elfs.errors import ArgumentError, FormatError, warn
 from elfs.records.sources.base import Source, source_of, structured_batches
 from elfs.records.sources.joining import JoinedSource
 from elfs.storage.slots import MAGIC
 from elfs.support.ndarrays import DType, names_of
-from elfs.support.resources import KIB
-from filetypes.formats import built_in  # noqa: F401
-from filetypes.formats.archives import is_archive
+from filetypes.formats import built_in
+from filetypes.formats.archives import decompressed, is_archive, start_of
+from filetypes.formats.numbering import with_a_key
+from filetypes.formats.text.kinds import markup
 from filetypes.formats.visibilities.ms.shadow import is_table
 from filetypes.interferometry.described import DescribedSource
 from filetypes.interferometry.joining import join_observations
@@ -34,8 +31,8 @@ from filetypes.interferometry.joining import join_observations
 _OTHER_FILES = {
     MAGIC: "already an ELFS file; `elfs compact --axes` repartitions one",
     b"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save it as CSV",
-    b"BZh": "compressed with bzip2; unpack it",
-    b"\xfd7zXZ": "compressed with xz; unpack it",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd; unpack it",
+    b"\x1f\x9d": "compressed with compress; unpack it",
 }
 
 
@@ -63,7 +60,7 @@ def open_sources(sources: Sequence[Any], options: ReadOptions) -> Source | Array
     parts = [options.held.enter_context(closing(one)) for one in opened if isinstance(one, Source)]
     labels = [label_of(source) for source in sources]
     if len(opened) == 1:
-        return opened[0]
+        return with_a_key(parts[0]) if parts else opened[0]
     if len(parts) < len(opened):
         raise ArgumentError("arrays are converted one at a time; a file's `append` joins them")
     described = [part for part in parts if isinstance(part, DescribedSource)]
@@ -79,7 +76,7 @@ def open_sources(sources: Sequence[Any], options: ReadOptions) -> Source | Array
     text = {name for part in parts for name in text_fields(part.dtype)} - set(options.text)
     if any(text - text_fields(part.dtype) for part in parts):
         return open_sources(sources, attrs.evolve(options, text={*options.text, *text}))
-    return JoinedSource(parts, labels, {**parts[0].header, "units": units})
+    return with_a_key(JoinedSource(parts, labels, {**parts[0].header, "units": units}))
 
 
 def text_fields(dtype: DType) -> set[str]:
@@ -103,27 +100,33 @@ def open_source(source: Any, options: ReadOptions) -> Source | ArraySource:
         from filetypes.formats.arrays.hierarchies import zarr_source
 
         return zarr_source(os.fspath(source), options, options.held)
+    if os.path.isdir(source) and (paths := _parquet_files(os.fspath(source))):
+        from filetypes.formats.parquet import folder_source
+
+        return folder_source(os.fspath(source), paths, options)
     held = options.held
     device: Device = held.enter_context(LocalDevice.open(source))
-    if _start_of(device).startswith(b"\x1f\x8b"):
-        device = held.enter_context(_gunzip(device, options))
-    start = _start_of(device)
+    if (plain := decompressed(device, options.folder)) is not None:
+        device = held.enter_context(plain)
+    start = start_of(device)
     if start.startswith(MAGIC):
         memory, threads = options.resources.memory, options.resources.threads
         file = held.enter_context(File.open(device, memory=memory, threads=threads))
         if isinstance(file, ArrayFile):
             return _from_array_file(file, options)
     for magic, meaning in _OTHER_FILES.items():
-        if start.startswith(magic) and (magic != b"BZh" or start[4:10] == b"1AY&SY"):
+        if start.startswith(magic):
             raise FormatError(f"{device.name} is {meaning}")
     for one in known_formats().values():
         if start and one.recognises(start):
-            if options.hdu is not None and one.name != "fits":
+            if options.hdu is not None and one.name not in ("fits", "astropy"):
                 raise ArgumentError(f"{device.name} is not FITS, so it has no HDUs")
             _check_claim(device.name, one.name)
             found = one.read(device, options)
             is_array = isinstance(found, ArraySource)
             return found if is_array else source_of(found, options.folder, options.resources)
+    if language := markup(start):
+        raise FormatError(f"{device.name} looks like {language}, from which no table is read")
     fault = (
         f"not plain text, and in none of the formats {', '.join(known_formats())}"
         if start.strip()
@@ -138,13 +141,27 @@ def _measurement_set(path: str, options: ReadOptions) -> Source | None:
         if os.path.isdir(path):
             return None
         with LocalDevice.open(path) as device:
-            if not is_archive(path, _start_of(device)):
+            if not is_archive(path, start_of(device)):
                 return None
     if options.hdu is not None:
         raise ArgumentError(f"{path} is not FITS, so it has no HDUs")
     from filetypes.formats.visibilities.ms.source import MeasurementSet, from_archive
 
     return (MeasurementSet if is_folder else from_archive)(path, path, options)
+
+
+def _parquet_files(folder: str) -> list[str]:
+    """All that a folder holds, at any depth. Names that start with _ or . are not the table's."""
+    found: dict[bool, list[str]] = {True: [], False: []}
+    for parent, folders, files in os.walk(folder):
+        folders[:] = sorted(one for one in folders if one[0] not in "_." or "=" in one)
+        for path in (os.path.join(parent, one) for one in sorted(files) if one[0] not in "_."):
+            with LocalDevice.open(path) as device:
+                is_marked = device.read(0, min(4, device.size())) == b"PAR1"
+            found[is_marked or path.endswith(built_in.Parquet.suffixes)].append(path)
+    if found[True] and found[False]:
+        warn(f"{folder}: {', '.join(found[False])} is not Parquet, and is left out")
+    return found[True]
 
 
 def _from_array_file(file: ArrayFile, options: ReadOptions) -> ArraySource:
@@ -154,7 +171,7 @@ def _from_array_file(file: ArrayFile, options: ReadOptions) -> ArraySource:
 
 def _check_claim(name: str, found: str) -> None:
     """Almost any text passes for CSV, such as the error page that a failed download leaves."""
-    claimed = os.path.splitext(name.removesuffix(".gz"))[1].lower()
+    claimed = os.path.splitext(re.sub(r"\.(gz|bz2|xz)$", "", name))[1].lower()
     binary = (
         ".fits",
         ".fit",
@@ -174,24 +191,7 @@ def _check_claim(name: str, found: str) -> None:
         )
 
 
-def _start_of(device: Device) -> bytes:
-    return device.read(0, min(64 * KIB, device.size()))
-
-
-def _gunzip(device: Device, options: ReadOptions) -> Device:
-    """Into a temporary file, as a source is read more than once."""
-    plain = LocalDevice.temporary(options.folder)
-    try:
-        with gzip.open(io.BufferedReader(DeviceStream(device))) as stream:
-            shutil.copyfileobj(stream, DeviceStream(plain), 1 << 20)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise CorruptFileError(f"{device.name} is cut short or damaged: {error}") from None
-    plain.name, plain.path = device.name, ""
-    return plain
-
-
 def _from_object(source: Any, options: ReadOptions) -> Source | ArraySource:
-    from filetypes.formats import objects
     from filetypes.formats.visibilities.window_source import WindowSource, is_of_observations
 
     if is_of_observations(source):
@@ -208,11 +208,17 @@ def _from_object(source: Any, options: ReadOptions) -> Source | ArraySource:
     if is_plain and not options.wants_records:
         return ArraySource.of(source)
     if hasattr(source, "colnames"):
-        return objects.astropy_source(source, options)
+        from filetypes.formats.astropy_tables import astropy_source
+
+        return astropy_source(source, options)
     if hasattr(source, "iloc") and hasattr(source, "columns"):
-        return objects.pandas_source(source, options)
+        from filetypes.formats.arrow.frames import pandas_source
+
+        return pandas_source(source, options)
     if hasattr(source, "__arrow_c_stream__"):
-        return objects.stream_source(source, label_of(source), options)
+        from filetypes.formats.arrow.frames import stream_source
+
+        return stream_source(source, label_of(source), options)
     if isinstance(source, np.ndarray) and source.dtype.names:
         (source,) = structured_batches(source)
         source = source[options.kept(names_of(source.dtype))] if options.exclude else source

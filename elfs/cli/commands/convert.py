@@ -23,7 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "paths",
         nargs="+",
         metavar="SOURCE",
-        help="FITS, a Measurement Set, UVH5, Parquet, Arrow, npy, CSV, HDF5, netCDF or Zarr. Of "
+        help="FITS, a Measurement Set, UVH5, Parquet, Arrow, npy, CSV and other text tables, "
+        "VOTable, HDF5, netCDF or Zarr. Of "
         "several names the last is the target, which may be a URL. By default it is the source's "
         "name with .plop or the type, here.",
     )

@@ -90,9 +90,8 @@ def npy_source(device: Device, options: ReadOptions) -> Source | ArraySource:
         count, is_by_column = shape[0], is_fortran and len(shape) == 2
         dtype = np.dtype([(f"col{n + 1}", dtype) for n in range(shape[1] if shape[1:] else 1)])
     kept = options.kept(names_of(dtype))
-    for name in kept:
-        if dtype[name].base.names or dtype[name].base.char in "gG":
-            raise unstorable(device.name, name, f"it is of type {dtype[name]}")
+    if odd := [name for name in kept if dtype[name].base.names or dtype[name].base.char in "gG"]:
+        raise unstorable(device.name, {name: f"it is of type {dtype[name]}" for name in odd})
     if is_by_column:
         columns = RawArray(device, offset, shape[::-1], dtype[0])
         return _ColumnMajor(columns, dtype, kept)

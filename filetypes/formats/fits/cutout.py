@@ -1,22 +1,34 @@
 """A box of an array file as FITS images, with a WCS that is true of the box."""
 
+import io
 import math
 import re
+import warnings
 from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
 from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
 
 from elfs.arrays.file import ArrayFile
 from elfs.arrays.keys import BY_COORDINATE
+from elfs.arrays.sky import HEADER, hdus_of, stored_hdus
 from elfs.arrays.streaming import Conversion, write_dense
 from elfs.errors import ArgumentError, warn
 from elfs.selecting.runs import Extent, Indices, even_step
 from elfs.selecting.selection import Selection
 from elfs.support.ndarrays import Array, DType
-from filetypes.fits_syntax.blocks import BLOCK, PRINTABLE, quietly
-from filetypes.formats.fits.image import HEADER, OFFSETS, world_coordinates
+from filetypes.fits_syntax.blocks import BLOCK, quietly
+from filetypes.formats.fits.image import OFFSETS, world_coordinates
+from filetypes.formats.fits.regridding import (
+    Side,
+    check,
+    drop_lookups,
+    has_wcs,
+    lacks_lookups,
+    regrid,
+)
 from filetypes.formats.fits.writer import header_bytes
 
 _STRUCTURAL = re.compile(
@@ -35,6 +47,11 @@ def write_image(file: ArrayFile, selection: Selection, stream: BinaryIO) -> None
                 and not _linear(file, dim, indices)
             ):
                 warn(f"the coordinates of {dim!r} are left out; FITS takes evenly spaced numbers")
+    with warnings.catch_warnings():  # Unlike astropy's remarks, ours must be heard.
+        warnings.simplefilter("ignore", AstropyWarning)
+        warnings.simplefilter("ignore", RuntimeWarning)
+        image, *tables = _cut_out(file, box)
+        own = [card for card in image.header.cards if not _STRUCTURAL.fullmatch(card.keyword)]
     for number, name in enumerate(names := file.internals.variables_of(selection)):
         dtype = file.variables[name]
         if dtype.kind == "c":
@@ -49,16 +66,16 @@ def write_image(file: ArrayFile, selection: Selection, stream: BinaryIO) -> None
         cards |= {"BUNIT": file.units[name]} if name in file.units else {}
         with quietly():
             header = fits.Header.fromstring(header_bytes(cards))
-            header.extend(
-                [card for card in _cut_out(file, box).cards if card.keyword not in cards],
-                strip=False,
-                end=True,
-            )
+            header.extend([one for one in own if one.keyword not in cards], strip=False, end=True)
             stream.write(header.tostring().encode())
         stored = np.dtype(f">{code}")
         conversion = Conversion(stored, partial(_as_stored, stored))
         write_dense(file.internals, name, selection, stream, conversion)
         stream.write(bytes(-math.prod(map(len, box)) * stored.itemsize % BLOCK))
+    if tables:
+        with quietly():
+            fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(whole := io.BytesIO(), "ignore")
+        stream.write(whole.getvalue()[BLOCK:])
 
 
 def _as_stored(stored: DType, values: Array) -> Array:
@@ -71,41 +88,33 @@ def _as_stored(stored: DType, values: Array) -> Array:
 
 
 def _cut_out(file: ArrayFile, box: Extent) -> Any:
-    """The source's cards, with every WCS moved and stretched to the box."""
+    """The source's cards and tables of distortions, with every WCS moved to the box."""
     if not file.container.has_table(HEADER):
-        return fits.Header.fromstring(header_bytes(_linear_axes(file, box)))
-    original = fits.Header.fromstring(file.container.blob(HEADER).translate(PRINTABLE))
-    for dim, implied in world_coordinates(original, file.dims, file.shape)[0].items():
+        return hdus_of(header_bytes(_linear_axes(file, box)), b"")
+    source, cut = stored_hdus(file.container), stored_hdus(file.container)
+    for dim, implied in world_coordinates(source, file.dims, file.shape)[0].items():
         if dim in file.internals.stored_coords and not _agree(
             file, dim, box[file.dims.index(dim)], implied
         ):
             raise ArgumentError(f"the appended coordinates of {dim!r} do not follow the FITS WCS")
-    header = fits.Header(
-        [card for card in original.cards if not _STRUCTURAL.fullmatch(card.keyword)]
-    )
-    versions = {
-        found[1] for key in header if (found := re.fullmatch(r"(?:CRPIX|CRVAL)\d+([A-Z]?)", key))
-    }
-    for n, indices in enumerate(box[::-1], 1):
-        step = even_step(indices)
-        if versions and (step is None or (step != 1 and "A_ORDER" in header and n <= 2)):
-            raise ArgumentError(
-                "a WCS needs evenly spaced indices, and no step if it has distortions"
-            )
-        for version in versions if len(indices) else ():
-            assert step is not None
-            pixel = f"CRPIX{n}{version}"
-            header[pixel] = (header.get(pixel, 0.0) - 1 - int(indices[0])) / step + 1
-            if step == 1:
-                continue
-            if any(re.fullmatch(rf"PC\d+_\d+{version}", key) for key in header):
-                header.setdefault(f"PC{n}_{n}{version}", 1.0)
-            scaled = [key for key in header if re.fullmatch(rf"(PC|CD)\d+_{n}{version}", key)]
-            if not any(key.startswith("PC") for key in scaled):
-                scaled.append(f"CDELT{n}{version}")
-            for key in scaled:
-                header[key] = header.get(key, 1.0) * step
-    return header
+    if not has_wcs(source[0].header) or not all(map(len, box)):
+        return cut
+    if None in (steps := list(map(even_step, box))):
+        raise ArgumentError("a WCS needs evenly spaced indices")
+    if lacks_lookups(source):
+        warn(
+            "the tables of the image's distortions are not in the file, so its WCS goes out "
+            "without them; convert the whole FITS file again to keep them"
+        )
+        drop_lookups(source[0].header)
+        drop_lookups(cut[0].header)
+    sides = [Side(int(one[0]), step or 1, len(one)) for one, step in zip(box, steps, strict=True)]
+    try:
+        regrid(cut, sides[::-1])
+    except (TypeError, fits.VerifyError) as error:
+        raise ArgumentError(f"a keyword of the image's WCS is not a number ({error})") from None
+    check(source, cut, sides[::-1])
+    return cut
 
 
 def _agree(file: ArrayFile, dim: str, indices: Indices, implied: Array) -> bool:

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,16 +10,16 @@ import numpy as np
 from astropy.io import fits
 
 from elfs.arrays.keys import BY_COORDINATE
+from elfs.arrays.sky import HEADER, WCS_TABLES, hdus_of
 from elfs.arrays.sources import LONE_VARIABLE, ArraySource, RawArray
 from elfs.devices import Device
 from elfs.devices.stream import DeviceStream
-from elfs.storage.container import ATTACHED
 from elfs.support.ndarrays import Array
-from filetypes.fits_syntax.blocks import PRINTABLE, quietly
+from filetypes.fits_syntax.blocks import PRINTABLE, padded, quietly
 from filetypes.fits_syntax.hdus import HDU
 from filetypes.formats.naming import unique_names
 
-HEADER = f"{ATTACHED}fits image header"
+_WCS_TABLES = "WCSDVARR", "D2IMARR"
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 OFFSETS = {"i1": -128, "u2": 2**15, "u4": 2**31, "u8": 2**63}
 _PIXELS_AT_ONCE = 1 << 13
@@ -27,10 +28,12 @@ _PIXELS_AT_ONCE = 1 << 13
 class _Scaled:
     """Applies BSCALE, BZERO and BLANK, giving the types that astropy does."""
 
-    def __init__(self, stored: Any, hdu: HDU, shape: Sequence[int], raw: np.dtype[Any]) -> None:
+    def __init__(
+        self, stored: Any, hdu: HDU, shape: Sequence[int], raw: np.dtype[Any], blank: float | None
+    ) -> None:
         self._stored, self._hdu, self.shape = stored, hdu, tuple(shape)
         self._scale, self._zero = hdu.number("BSCALE", 1.0), hdu.number("BZERO", 0.0)
-        self._blank = hdu.number("BLANK") if "BLANK" in hdu.values and raw.kind != "f" else None
+        self._blank = None if raw.kind == "f" else blank
         shifted = [
             code
             for code, zero in OFFSETS.items()
@@ -70,7 +73,7 @@ def is_image(hdu: HDU) -> bool:
     return bool(is_plain or hdu.values.get("ZIMAGE") is True)
 
 
-def image_source(device: Device, hdu: HDU, number: int) -> ArraySource:
+def image_source(device: Device, hdus: Sequence[HDU], hdu: HDU) -> ArraySource:
     """Dimensions are named after their CTYPE, in NumPy's order, which is the reverse of FITS's."""
     chunks, stored = None, None
     with quietly():
@@ -79,7 +82,7 @@ def image_source(device: Device, hdu: HDU, number: int) -> ArraySource:
                 opened = fits.open(
                     io.BufferedReader(DeviceStream(device, "rb")), do_not_scale_image_data=True
                 )
-                image = opened[number]
+                image = opened[hdus.index(hdu)]
                 header, stored, shape, chunks = (
                     image.header,
                     image.section,
@@ -106,25 +109,46 @@ def image_source(device: Device, hdu: HDU, number: int) -> ArraySource:
                 for at, kind in enumerate(kinds)
             ]
         )
-        coordinates, units = world_coordinates(header, dims, shape)
+        tables = _wcs_tables(device, hdus, hdu)
+        coordinates, units = world_coordinates(hdus_of(text, tables), dims, shape)
     units |= {LONE_VARIABLE: hdu.text("BUNIT")}
     keywords = {key: value for key, value in hdu.values.items() if key in header}
     described = {"units": {name: unit for name, unit in units.items() if unit}, "fits": keywords}
-    variable = _Scaled(stored, hdu, shape, raw)
-    return ArraySource(
-        {LONE_VARIABLE: variable}, dims, coordinates, described, chunks, {HEADER: [text]}
+    # astropy gives each tile's undefined pixels one value: ZBLANK, or what it makes BLANK.
+    blanks = [
+        hdu.number(key)
+        for key in ["ZBLANK"] * bool(chunks) + ["BLANK"]
+        if key in hdu.values and raw.kind != "f"
+    ]
+    variable = _Scaled(
+        stored, hdu, shape, raw, next(iter(blanks), header.get("BLANK") if chunks else None)
+    )
+    attached = {HEADER: [text]} | ({WCS_TABLES: [tables]} if tables else {})
+    return ArraySource({LONE_VARIABLE: variable}, dims, coordinates, described, chunks, attached)
+
+
+def _wcs_tables(device: Device, hdus: Sequence[HDU], image: HDU) -> bytes:
+    """The extensions with the image's distortions, or with coordinates that it looks up."""
+    names = {image.text(key).upper() for key in image.values if re.fullmatch(r"PS\d+_0[A-Z]?", key)}
+    if any(key.startswith(("CPDIS", "D2IMDIS", "AXISCORR")) for key in image.values):
+        names.update(_WCS_TABLES)
+    return b"".join(
+        one.raw_header
+        + device.read(one.data_start, one.data_size).ljust(padded(one.data_size), b"\0")
+        for one in hdus[1:]
+        if one.name and one.name.upper() in names
     )
 
 
 def world_coordinates(
-    header: Any, dims: Sequence[str], shape: Sequence[int]
+    hdus: Any, dims: Sequence[str], shape: Sequence[int]
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """Those of each axis whose world coordinate does not depend on the other axes."""
     from astropy.wcs import WCS
 
-    coordinates, units = {}, {}
+    coordinates, units, header = {}, {}, hdus[0].header
     try:
-        wcs = WCS(header, naxis=len(shape))
+        wcs = WCS(header.copy(), hdus, naxis=len(shape))
         for at, dim in enumerate(dims):
             axis = len(shape) - 1 - at
             is_described = f"CRVAL{axis + 1}" in header and shape[at] < 1 << 20
@@ -143,7 +167,7 @@ def _along_axis(wcs: Any, axis: int, shape: Sequence[int]) -> Array | None:
         for share in (0, 0.4, 1):
             pixels = np.tile((np.array(shape[::-1]) - 1.0) * share, (len(own), 1))
             pixels[:, axis] = start + np.arange(len(own))
-            found = wcs.wcs_pix2world(pixels, 0)[:, axis]
+            found = wcs.all_pix2world(pixels, 0)[:, axis]
             if not share:
                 own[:] = found
             if not np.allclose(found, own, rtol=1e-11, atol=1e-11):

@@ -10,11 +10,12 @@ import numpy as np
 from astropy.io import fits
 
 from elfs.support.ndarrays import Array, DType, as_bytes, names_of
-from filetypes.fits_syntax.blocks import padded
+from filetypes.fits_syntax.blocks import padded, quietly
 
 _LETTERS = {"b1": "L", "i1": "B", "u1": "B", "i2": "I", "u2": "I", "i4": "J", "u4": "J", "i8": "K"}
 _LETTERS |= {"u8": "K", "f2": "E", "f4": "E", "f8": "D", "c8": "C", "c16": "M"}
 _ZEROS = {"i1": -128, "u2": 2**15, "u4": 2**31, "u8": 2**63}
+_LONG_KEY = re.compile(r"(?=.{9}|.* )[ -<>-~]{1,48}")
 _STRUCTURAL = re.compile(
     r"(SIMPLE|XTENSION|BITPIX|EXTEND|GROUPS|[PG]COUNT|B(SCALE|ZERO|LANK|LOCKED)|TFIELDS|THEAP|END"
     r"|EXT(NAME|VER)|CHECKSUM|DATASUM|NMATRIX|TABREV|[NM]AXIS\d*|\d*[TPC][A-Z]{3,4}\d+[A-Z]?)"
@@ -26,17 +27,27 @@ def descriptive(keywords: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in keywords.items() if not _STRUCTURAL.fullmatch(key)}
 
 
-def header_bytes(cards: Mapping[str, Any], history: Iterable[str] = ()) -> bytes:
+def header_bytes(
+    cards: Mapping[str, Any], history: Iterable[str] = (), has_long_keys: bool = False
+) -> bytes:
     """A header. Text that FITS cannot hold is written with escapes."""
     header = fits.Header()
     for key, value in cards.items():
-        if re.fullmatch(r"[A-Z0-9_-]{1,8}", key) and (
-            not isinstance(value, float) or math.isfinite(value)
-        ):
+        if key in ("COMMENT", "HISTORY") and isinstance(value, list):
+            header.extend([(key, _ascii(line)) for line in value], strip=False, end=True)
+        elif isinstance(value, float) and not math.isfinite(value):
+            continue
+        elif re.fullmatch(r"[A-Z0-9_-]{1,8}", key):
             header.append(_card(key, value), end=True)
+        elif has_long_keys and _LONG_KEY.fullmatch(key):
+            header.append(
+                fits.Card(f"HIERARCH {key}", _ascii(value) if isinstance(value, str) else value),
+                end=True,
+            )
     for line in history:
         header.add_history(_ascii(line))
-    return str(header.tostring()).encode()
+    with quietly():
+        return str(header.tostring()).encode()
 
 
 def _card(key: str, value: Any) -> Any:
@@ -60,6 +71,8 @@ def text_width(values: Array) -> int:
 
 
 def _as_text(values: Array) -> Array:
+    if values.dtype.kind == "M":
+        return np.where(np.isnat(values), b"", values.astype("S"))
     return values if values.dtype.kind == "S" else np.char.encode(values.astype(str), "utf-8")
 
 
@@ -97,7 +110,7 @@ def write_table(
     def header(count: int) -> bytes:
         start = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": row.itemsize}
         start |= {"NAXIS2": count, "PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(fields)}
-        return header_bytes({**start, **cards, **keywords})
+        return header_bytes({**start, **cards, **keywords}, has_long_keys=True)
 
     start, count = stream.tell(), 0
     stream.write(header(0))

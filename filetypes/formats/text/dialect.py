@@ -1,146 +1,152 @@
-"""Works out how a text table is saved: its encoding, its delimiter, and where its header is."""
+"""Works out how a text table is saved: its encoding, what separates its cells, and its heading."""
 
-import codecs
-import csv
-import io
 import re
-from collections import Counter
-from contextlib import suppress
 from typing import NamedTuple
 
 from elfs.base.formats import ReadOptions
+from elfs.devices import Device
 from elfs.errors import ArgumentError, FormatError
+from elfs.support.resources import KIB, MIB, whole_number
+from filetypes.formats.text.heading import Heading, heading_of
+from filetypes.formats.text.kinds import marked_encoding, wrong_encoding
+from filetypes.formats.text.lines import GAPS, LINE, RUNS, Cut, Row, cut
+from filetypes.formats.text.spellings import is_null, is_value
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _DELIMITERS = "\t;|,"
-_NUMBER = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
+_SNIFFED = 256 * KIB, 4 * MIB, 64 * MIB
+_ENOUGH_ROWS = 8
 
 
 class Dialect(NamedTuple):
     """How to read the rows."""
 
     encoding: str
-    delimiter: str
-    names: list[str]
-    """The header's cells, or empty ones if there is no header."""
+    separator: str
+    """A character, or `RUNS` or `GAPS`."""
+    has_quotes: bool
+    heading: Heading
+    above: list[str]
+    """The lines that are no part of the table: skipped ones, titles and comments."""
 
-    skip: int
-    """The characters before the first row of data."""
+    @property
+    def is_aligned(self) -> bool:
+        """Whether blanks of any length separate the cells."""
+        return self.separator in (RUNS, GAPS)
 
-    has_header: bool
-    width: int
-    """The cells in a row of data, which a trailing delimiter can make differ from the header's."""
+    @property
+    def is_padded(self) -> bool:
+        """Whether spaces around cells are a habit, and so no part of any."""
+        beside = re.compile(rf"(^|{re.escape(self.separator)}) | ($|{re.escape(self.separator)})")
+        rows = self.heading.body
+        plain = [re.sub(r'"[^"]*"', '""', row.text) for row in rows]
+        return self.is_aligned or 2 * sum(map(bool, map(beside.search, plain))) > len(rows) > 1
 
-    units: list[str] | None = None
-    """The cells of a row of units below the header."""
+    @property
+    def is_spaced_out(self) -> bool:
+        """Whether it has blank lines, so that a row of separators is just another."""
+        return any(row.follows_blank for row in self.heading.body[1:])
+
+    @property
+    def has_full_comments(self) -> bool:
+        """Whether a row that starts with "# " is a comment, even with a cell for each column."""
+        is_quoted = any(row.quoted[0] for row in self.heading.body)
+        return (self.heading.typed[0] or self.is_aligned) and not is_quoted
+
+    def quoted_columns(self) -> set[int]:
+        """Those that needless quotes mark as text, in a table that leaves other cells bare."""
+        rows = [row for row in self.heading.body if not row.is_comment]
+        needs_them = re.compile(rf'["\r\n{re.escape(self.separator[:1])}]|\S\s+\S')
+        quoted, has_bare = set(), len(self.heading.names) == 1 and not self.heading.has_quoted_names
+        for row in rows:
+            for at, (cell, is_quoted) in enumerate(zip(row.cells, row.quoted, strict=True)):
+                has_bare |= not is_quoted and not is_null(cell)
+                if is_quoted and cell and (cell != cell.strip() or not needs_them.search(cell)):
+                    quoted.add(at)
+        return quoted if has_bare else set()
 
 
-def marked_encoding(start: bytes) -> str | None:
-    """The encoding that a byte-order mark, or the zeros of UTF-16, give away."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[:200:2], start[1:200:2]
-    for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > len(zeros) * 0.8 and 0 not in others:
-            return encoding
-    return None
+def sniff(device: Device, options: ReadOptions) -> Dialect:
+    """The dialect of a file, from its start."""
+    if options.header_rows not in (None, 0, 1, 2):
+        raise ArgumentError(f"header_rows is 0, 1, or 2 with units, not {options.header_rows!r}")
+    for size in _SNIFFED:
+        start, is_whole = device.read(0, min(size, device.size())), device.size() <= size
+        encoding = marked_encoding(start) or options.encoding or "utf-8"
+        try:
+            text = start.decode(encoding, "replace")
+        except LookupError:
+            raise ArgumentError(f"{encoding!r} is not an encoding") from None
+        delimiter, begin = _stated(text, options)
+        found = _best_cut(text, begin, delimiter, is_whole)
+        if is_whole or len(found.table) >= _ENOUGH_ROWS:
+            break
+    if not found.rows:
+        raise FormatError(f"{device.name} has no rows")
+    if any("\ufffd" in row.text for row in found.table):
+        raise wrong_encoding(device.name, encoding)
+    if found.width == 1 and delimiter is None:
+        _check_single_column(found.table, device.name)
+    heading = heading_of(found, device.name, options)
+    above = [*text[:begin].splitlines(), *(row.text for row in heading.above if not row.is_empty)]
+    return Dialect(encoding, found.separator, found.has_quotes, heading, above)
 
 
-def looks_like_text(start: bytes) -> bool:
-    """Whether a file could be a text table at all."""
-    text = start.decode(marked_encoding(start) or "latin-1", "ignore")
-    return bool(text.strip()) and not re.search(r"[\x00-\x08\x0e-\x19]", text.rstrip("\0"))
-
-
-def sniff(start: bytes, is_whole: bool, name: str, options: ReadOptions) -> Dialect:
-    """The dialect of a file that starts with these bytes."""
-    encoding = marked_encoding(start) or options.encoding or "utf-8"
-    try:
-        text = start.decode(encoding, "replace")
-    except LookupError:
-        raise ArgumentError(f"{encoding!r} is not an encoding") from None
+def _stated(text: str, options: ReadOptions) -> tuple[str | None, int]:
+    """The delimiter that the user or Excel's hint gives, and where the lines to read begin."""
     delimiter = {"\\t": "\t", "tab": "\t"}.get(options.delimiter or "", options.delimiter)
     if delimiter is not None and (len(delimiter) != 1 or not delimiter.isascii()):
         raise ArgumentError(f"the delimiter must be one ASCII character, not {delimiter!r}")
-    skip = 0
-    if stated := re.match(r'"?sep=(.)"?\s*?(\r\n|\n|\r)', text):  # Excel's hint.
-        delimiter, skip = delimiter or stated[1], stated.end()
-    candidates = {one: _rows(text[skip:], one, is_whole) for one in delimiter or _DELIMITERS}
-    delimiter = max(candidates, key=lambda one: _regularity(candidates[one]))
-    rows = candidates[delimiter]
-    if not rows:
-        raise FormatError(f"{name} has no rows")
-    width = _usual_width(rows)
-    if (
-        width == 1
-        and not options.delimiter
-        and min(len(cells[0].split()) for cells, *_ in rows) > 1
-    ):
-        raise FormatError(
-            f"{name} seems to be separated by spaces; if by single ones, pass --delimiter ' '"
-        )
-    cells, begin, end = _header(rows, width)
-    if all(_NUMBER.fullmatch(cell) for cell in cells if cell.strip()) and any(
-        map(str.strip, cells[:1])
-    ):
-        return Dialect(encoding, delimiter, [""] * width, skip + begin, False, width)
-    cells = [cells[0].lstrip("#\ufeff"), *cells[1:], *[""] * width][:width]
-    names, below = [cell.strip() for cell in cells], [row for row in rows if row[1] >= end]
-    if _starts_with_units([cells for cells, *_ in below if len(cells) == len(below[0][0])]):
-        units = [cell.strip().strip("[]()") for cell in below[0][0]]
-        return Dialect(encoding, delimiter, names, skip + below[0][2], True, width, units)
-    return Dialect(encoding, delimiter, names, skip + end, True, width)
+    begin, skipped = 0, whole_number(options.skip_lines or 0, "skip_lines", least=0)
+    for _, line in zip(range(skipped), LINE.finditer(text), strict=False):
+        begin = line.end()
+    if hint := re.compile(r'"?sep=(.)"?\s*?(\r\n|\n|\r)').match(text, begin):
+        return delimiter or hint[1], hint.end()
+    return delimiter, begin
 
 
-def _starts_with_units(rows: list[list[str]]) -> bool:
-    """Whether the first row has no numbers, and has words above two columns of nothing else."""
-    if len(rows) < 3 or any(map(_NUMBER.fullmatch, rows[0])):
-        return False
-    columns = zip(*rows, strict=True)
+def _best_cut(text: str, begin: int, delimiter: str | None, is_whole: bool) -> Cut:
+    def by(separator: str) -> Cut:
+        return cut(text, begin, separator, is_whole)
+
+    def regularity(one: Cut) -> tuple[bool, int, bool]:
+        return one.width > 1, -one.irregular, one.has_quotes
+
+    if delimiter not in (None, " "):
+        return by(delimiter)
+    best = max(map(by, _DELIMITERS), key=regularity)
+    if delimiter is None and best.width > 1 and not best.irregular:
+        return best
+    # Single spaces count only where nothing else is regular, as empty cells then lie between.
+    spaced = max(map(by, (RUNS, GAPS)), key=regularity)
+    if (spaced.irregular or spaced.width < 2) and not (single := by(" ")).irregular:
+        spaced = max(spaced, single, key=regularity)
+    if delimiter is not None:
+        return spaced
+    last = spaced.table[-1].cells if spaced.table else []
+    if spaced.width < 2 or any(re.search(r"^\||[,;]$", cell) for cell in last):
+        return best
+    has_values = any(is_value(cell) for row in spaced.table for cell in row.cells)
+    if best.width > 1:
+        return spaced if has_values and not spaced.irregular else best
+    is_one_name = len(spaced.table[0].cells) == 1 and spaced.irregular
+    is_table = has_values or not spaced.irregular
     return (
-        sum(bool(top.strip()) and all(map(_NUMBER.fullmatch, rest)) for top, *rest in columns) > 1
+        spaced
+        if is_table and not is_one_name and 2 * spaced.irregular < len(spaced.table)
+        else best
     )
 
 
-_Row = tuple[list[str], int, int]
-
-
-def _rows(text: str, delimiter: str, is_whole: bool) -> list[_Row]:
-    """The rows that are not blank, each with where it starts and ends."""
-    stream, rows, begin = io.StringIO(text, newline=""), [], 0
-    with suppress(csv.Error):
-        for cells in csv.reader(iter(stream.readline, ""), delimiter=delimiter):
-            if any(cell.strip("\x1a\0").strip() for cell in cells):
-                rows.append((cells, begin, stream.tell()))
-            begin = stream.tell()
-    return rows if is_whole else rows[:-1]
-
-
-def _usual_width(rows: list[_Row]) -> int:
-    uncommented = [cells for cells, *_ in rows if not cells[0].startswith("#")] or [rows[-1][0]]
-    return max(Counter(map(len, uncommented)).items(), key=lambda item: item[::-1])[0]
-
-
-def _regularity(rows: list[_Row]) -> tuple[bool, int]:
-    width = _usual_width(rows) if rows else 0
-    return width > 1, sum(len(cells) == width for cells, *_ in rows)
-
-
-def _header(rows: list[_Row], width: int) -> _Row:
-    """The first row that fills the table's width. Titles and comments before it are passed over."""
-    filled = [sum(bool(cell.strip()) for cell in cells) for cells, *_ in rows]
-    fullest = max(count for count, row in zip(filled, rows, strict=True) if len(row[0]) == width)
-    for at, (cells, *_) in enumerate(rows):
-        fits = len(cells) == width or (abs(len(cells) - width) == 1 and filled[at] == fullest)
-        following = rows[at + 1][0] if at + 1 < len(rows) else ["1"]
-        is_comment = cells[0].startswith("#") and not any(map(_NUMBER.fullmatch, following))
-        if fits and filled[at] > fullest // 2 and not is_comment:
-            return rows[at]
-    return rows[0]
+def _check_single_column(rows: list[Row], label: str) -> None:
+    """Any text at all would pass for one."""
+    bare = [row.text.split() for row in rows if not row.quoted[0]]
+    if 2 * sum(sum(map(is_value, words)) > 1 for words in bare) >= len(rows) > 0:
+        kind = "columns that are separated by spaces, or of fixed width, below a title or with gaps"
+    elif rows and not rows[0].quoted[0] and len(rows[0].text.split()) > 3:
+        kind = "prose, or a table with no delimiter"
+    else:
+        return
+    raise FormatError(
+        f"{label} looks like {kind}; pass --skip-lines or --delimiter ' ', "
+        "or --delimiter , to take each line as one cell"
+    )

@@ -44,7 +44,7 @@ class Parameters:
         kept = options.kept([column.name for column in columns])
         for column in (column for column in columns if column.name in kept):
             if column.letter not in "BIJKED":
-                raise unstorable(hdu.path, column.name, "it is not a real number")
+                raise unstorable(hdu.path, {column.name: "it is not a real number"})
             name = column.name.upper().lstrip("_") or f"PARAMETER{column.number}"
             name = name[:2] if re.fullmatch(r"(UU|VV|WW)(-.*)?", name) else name
             for at in range(min(column.repeat, MOST_FIELDS + 1)):

@@ -1,10 +1,13 @@
 """Tables in and out: FITS, Parquet, Arrow, pandas, astropy and npy."""
 
+import bz2
 import datetime
 import decimal
 import gzip
+import lzma
 import warnings
 
+import h5py
 import numpy as np
 import pandas
 import pyarrow
@@ -15,6 +18,7 @@ from astropy import units
 from astropy.io import fits
 from astropy.table import MaskedColumn, QTable, Table
 from astropy.time import Time
+from astropy.wcs import WCS
 
 import elfs
 import elfs.base.formats
@@ -140,18 +144,115 @@ def test_an_ascii_table(convert, tmp_path):
     np.testing.assert_array_equal(found["f"], [1.25, 1.25, np.nan])
 
 
-def test_a_column_that_cannot_be_stored_is_named_with_its_flag(convert, tmp_path):
-    ragged = [[1], [2, 3], []]
+def test_all_columns_that_cannot_be_stored_are_named_with_their_flags(convert, tmp_path):
+    uneven, mixed = [[0] * 5000, *[[]] * 9], [1, "a"] * 5
+    numbers = fits.Column("id", "J", array=range(10))
+    lists = [fits.Column(name, "PJ()", array=uneven) for name in ("odd one", "b")]
+    fits.BinTableHDU.from_columns([numbers, *lists]).writeto(tmp_path / "a")
     sources = [
-        write_fits(tmp_path / "a", [fits.Column("odd one", "PJ()", array=ragged)]),
-        pyarrow.table({"id": [0, 1, 2], "odd one": ragged}),
-        pandas.DataFrame({"id": [0, 1, 2], "odd one": [1, "a", None]}),
-        Table({"id": [0, 1, 2], "odd one": np.array(ragged, object)}),
+        tmp_path / "a",
+        pyarrow.table({"id": range(10), "odd one": uneven, "b": ["x" * 5000] * 10}),
+        pandas.DataFrame({"id": range(10), "odd one": mixed, "b": uneven}),
+        Table({"id": range(10), "odd one": np.array(mixed, object), "b": np.array(uneven, object)}),
     ]
     for source in sources:
-        with pytest.raises(elfs.FormatError, match="--exclude 'odd one'"):
+        with pytest.raises(elfs.FormatError, match="--exclude 'odd one' --exclude 'b'"):
             convert(source)
-        assert convert(source, exclude=["Odd One"]).read().tolist() == [(0,), (1,), (2,)]
+        assert convert(source, exclude=["Odd One", "b"]).read()["id"].tolist() == [*range(10)]
+
+
+@pytest.mark.parametrize("form", ["fits", "arrow", "astropy", "hdf5"])
+def test_lists_that_vary_are_padded_beside_their_lengths(convert, tmp_path, form):
+    counts = np.array([np.uint8([255]), np.uint8([2, 0, 3]), np.uint8([])], object)
+    floats = np.array([one / 2 for one in counts], object)
+    columns = {
+        "id": np.arange(3),
+        "n": counts,
+        "x": floats,
+        "s": np.array(["a", "", "bcd"], object),
+    }
+    source = tmp_path / "a"
+    if form == "fits":
+        forms = {"n": "PB()", "x": "QD()", "s": "PA()"}
+        write_fits(
+            source, [fits.Column(name, one, array=columns[name]) for name, one in forms.items()]
+        )
+    elif form == "hdf5":
+        kinds = [int, h5py.vlen_dtype("u1"), h5py.vlen_dtype("f8"), h5py.string_dtype()]
+        with h5py.File(source, "w") as top:
+            top["t"] = np.array(
+                list(zip(*columns.values(), strict=True)), list(zip(columns, kinds, strict=True))
+            )
+    else:
+        source = Table(columns) if form == "astropy" else pyarrow.table(columns).to_reader(1)
+    with pytest.warns(elfs.ELFSWarning, match="padded to 3; '._length'"):
+        found = convert(source).to_arrow().to_pydict()
+    assert found["n"] == [[255, None, None], [2, 0, 3], [None] * 3]
+    assert (found["n_length"], found["s"]) == ([1, 3, 0], ["a", "", "bcd"])
+    np.testing.assert_array_equal(found["x"][:2], [[127.5, np.nan, np.nan], [1, 0, 1.5]])
+
+
+def test_a_table_of_vectors_alone_gets_row_numbers(convert, tmp_path):
+    Table({"wave": [np.arange(5.0)] * 2}).write(tmp_path / "a.fits")
+    found = convert(tmp_path / "a.fits", None).read()
+    assert (found["row"].tolist(), found["wave"][1, 4]) == ([0, 1], 4)
+
+
+def test_exponents_without_a_letter_and_compressed_tables(convert, tmp_path):
+    path = write_fits(
+        tmp_path / "a", [fits.Column("x", "E8.1", array=[1.5e3, -2.5, 4])], fits.TableHDU
+    )
+    path.write_bytes(path.read_bytes().replace(b"1.5E+03", b"1.5-103").replace(b"5E+00", b"5+100"))
+    assert convert(path).read()["x"].tolist() == [1.5e-103, -2.5e100, 4]
+    fits.setval(write_fits(tmp_path / "b", []), "ZTABLE", value=True, ext=1)
+    with pytest.raises(elfs.FormatError, match="funpack"):
+        convert(tmp_path / "b")
+
+
+@pytest.mark.parametrize("module", [bz2, lzma])
+def test_other_compressions(convert, tmp_path, module):
+    (tmp_path / "a").write_bytes(packed := module.compress(b"id,x\n1,2.5\n"))
+    assert convert(tmp_path / "a").read().tolist() == [(1, 2.5)]
+    (tmp_path / "a").write_bytes(packed[:-9])
+    with pytest.raises(elfs.CorruptFileError, match="cut short"):
+        convert(tmp_path / "a")
+
+
+def test_astropy_sees_every_null_of_an_export(convert, tmp_path):
+    columns = {
+        kind: pyarrow.array([0, None, 5], kind)
+        for kind in ("int8", "uint8", "uint16", "uint32", "uint64", "int32")
+    }
+    columns |= {
+        "ok": [False, None, True],
+        "day": [datetime.date(2024, 1, 2), None, datetime.date.max],
+    }
+    elfs.export(convert(pyarrow.table({"id": [0, 1, 2], **columns})), tmp_path / "a.fits")
+    table = Table.read(tmp_path / "a.fits")
+    assert [name for name in columns if table[name].mask.tolist() != [False, True, False]] == []
+    assert table[2].as_void().tolist()[1:-1] == (5, 5, 5, 5, 5, 5, 1)
+
+
+def test_the_keywords_of_a_column_follow_it_through_an_export(convert, tmp_path):
+    path = write_fits(tmp_path / "a", [fits.Column(name, "E", array=[1, 20, 300]) for name in "XY"])
+    with fits.open(path, "update") as hdus:
+        hdus[1].header.update(TCTYP2="RA---TAN", TCTYP3="DEC--TAN", TCRVL2=10.0, TCRVL3=40.0)
+        hdus[1].header.update(TCDLT2=-0.01, TCDLT3=0.02, TP2_3=0.3, TLMIN1=0, TLMIN3=0.5)
+        hdus[1].header.update({"EXTNAME": "EVENTS", "TEMP1": 3.0, "HIERARCH ESO DET ID": "b"})
+        hdus[1].header.add_history("Cleaned twice")
+    elfs.export(convert(path).columns("Y", "X"), tmp_path / "b.fits")
+    before, after = (fits.getheader(one, 1) for one in (path, tmp_path / "b.fits"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        expected = WCS(before, keysel=["pixel"]).wcs_pix2world([[20, 300]], 1)
+        found = WCS(after, keysel=["pixel"]).wcs_pix2world([[300, 20]], 1)
+    np.testing.assert_array_equal(found[:, ::-1], expected)
+    kept = [after[key] for key in ("TLMIN1", "EXTNAME", "TEMP1", "ESO DET ID")]
+    assert (kept, str(after["HISTORY"]), "TLMIN3" in after) == (
+        [0.5, "EVENTS", 3, "b"],
+        "Cleaned twice",
+        False,
+    )
 
 
 @pytest.mark.parametrize("form", ["memory", "parquet", "feather"])
