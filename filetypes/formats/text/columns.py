@@ -79,6 +79,11 @@ class TextColumn:
         """Whether it has had no cell but nulls, and is not text."""
         return not self._cells and not self.is_text
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether it has integers."""
+        return bool(self._cells and self._readings) and isinstance(self._readings[0], Integers)
+
     def note_quotes(self, may_be_dates: bool) -> None:
         """Its writer marks it as text, as some do dates too."""
         if not self._is_told:
@@ -106,7 +111,7 @@ class TextColumn:
         if self._readings:
             self._numbers += len(values) * isinstance(self._readings[0], Integers | Floats)
         else:
-            is_number = matches(values, r"^[-+\d.,eE]+$")
+            is_number = matches(values, r"^[-+]?[\d.,]+([eE][-+]?\d+)?$")
             self._numbers += compute.sum(is_number).as_py()
             self._stray = self._stray or first_match(values.filter(compute.invert(is_number)), "")
 

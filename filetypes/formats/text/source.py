@@ -1,7 +1,7 @@
 """Records from a text table, read twice: to learn the types of the columns, and to convert them."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import Any, Self
 
 from elfs.base.formats import ReadOptions
 from elfs.devices import Device
@@ -13,7 +13,7 @@ from filetypes.formats.arrow.source import arrow_source
 from filetypes.formats.naming import unique_names
 from filetypes.formats.text.cells import cells_of
 from filetypes.formats.text.columns import TextColumn, settle_all
-from filetypes.formats.text.dialect import Dialect, sniff
+from filetypes.formats.text.dialect import sniff
 from filetypes.formats.text.spellings import BLANKS
 
 
@@ -29,11 +29,16 @@ def csv_source(device: Device, options: ReadOptions) -> Source:
     usual = max(MIB, options.resources.batch_bytes // 2)
     block = min(usual, max(16 * KIB, options.resources.memory // 256))
     try:
-        padded = _observe(device, dialect, options, columns, block)
+        survey = _Survey(columns, wanted).of(
+            cells_of(device, dialect, options, "Finding types", block)
+        )
     except FormatError:
         if block == usual:
             raise
-        padded = _observe(device, dialect, options, columns, block := usual)
+        block = usual
+        survey = _Survey(columns, wanted).of(
+            cells_of(device, dialect, options, "Finding types", block)
+        )
     settle_all(columns, dialect.separator, device.name)
     # A trailing delimiter makes a column with neither a name nor values.
     is_named = any(heading.names)
@@ -44,10 +49,10 @@ def csv_source(device: Device, options: ReadOptions) -> Source:
     ]
     texts = {at for at in kept if columns[at].is_text and not is_padded}
     verbatim = {at for at in texts if at in quoted or columns[at].name in options.text}
-    for at in sorted(padded.keys() & (texts - verbatim)):
+    for at in sorted(survey.padded.keys() & (texts - verbatim)):
         name = columns[at].name
         warn(
-            f"{device.name}: column {name!r} loses the spaces around {padded[at]!r}; "
+            f"{device.name}: column {name!r} loses the spaces around {survey.padded[at]!r}; "
             f"--text {name!r} keeps them"
         )
 
@@ -59,7 +64,9 @@ def csv_source(device: Device, options: ReadOptions) -> Source:
 
     schema = convert([pyarrow.array([], pyarrow.string())] * len(columns)).schema
     batches = map(convert, cells_of(device, dialect, options, "Reading", block))
-    source = arrow_source(schema, batches, device.name, options)
+    source = arrow_source(
+        schema, _first_rows(batches, survey.rows_of_data(device.name)), device.name, options
+    )
     pairs = zip(columns, heading.units, strict=False)
     units = {one.name: unit for one, unit in pairs if unit.strip("-") and one.name in wanted}
     source.header = {**source.header, "units": units}
@@ -71,19 +78,46 @@ def _trimmed(cells: Any) -> Any:
     return compute.utf8_trim(cells, BLANKS)
 
 
-def _observe(
-    device: Device,
-    dialect: Dialect,
-    options: ReadOptions,
-    columns: Sequence[TextColumn],
-    block: int,
-) -> dict[int, str]:
-    """Show the columns their cells. Gives a cell with blanks around it, of each that has any."""
-    wanted, padded = set(options.kept([column.name for column in columns])), {}
-    for cells in cells_of(device, dialect, options, "Finding types", block):
-        for at, (column, some) in enumerate(zip(columns, cells, strict=True)):
-            if column.name in wanted:
-                column.observe(trimmed := _trimmed(some))
-                if at not in padded and not trimmed.equals(some):
-                    padded[at] = some.filter(compute.not_equal(trimmed, some))[0].as_py()
-    return padded
+class _Survey:
+    """The first reading, which shows the columns their cells."""
+
+    def __init__(self, columns: Sequence[TextColumn], wanted: Collection[str]) -> None:
+        self._columns, self._wanted = columns, wanted
+        self.padded: dict[int, str] = {}
+        """A cell with blanks around it, of each column that has any."""
+        self._rows = self._filled_rows = 0
+        self._filled = [0] * len(columns)
+
+    def of(self, batches: Iterable[list[Any]]) -> Self:
+        for cells in batches:
+            for at, (column, some) in enumerate(zip(self._columns, cells, strict=True)):
+                trimmed = _trimmed(some)
+                filled = compute.indices_nonzero(compute.binary_length(trimmed))
+                if len(filled):
+                    self._filled[at] += len(filled)
+                    self._filled_rows = max(self._filled_rows, self._rows + filled[-1].as_py() + 1)
+                if column.name in self._wanted:
+                    column.observe(trimmed)
+                    if at not in self.padded and not trimmed.equals(some):
+                        self.padded[at] = some.filter(compute.not_equal(trimmed, some))[0].as_py()
+            self._rows += len(cells[0])
+        return self
+
+    def rows_of_data(self, label: str) -> int:
+        """Spreadsheets leave empty rows at the end. Those lack the number that all others have."""
+        pairs = zip(self._columns, self._filled, strict=True)
+        is_numbered = any(one.is_whole and count == self._filled_rows for one, count in pairs)
+        if (
+            (left := self._rows - self._filled_rows) < 2
+            or not is_numbered
+            or len(self._columns) < 2
+        ):
+            return self._rows
+        warn(f"{label}: the last {left:,} rows have only delimiters, and are left out")
+        return self._filled_rows
+
+
+def _first_rows(batches: Iterable[Any], count: int) -> Iterator[Any]:
+    for batch in batches:
+        yield batch.slice(0, count)
+        count = max(0, count - len(batch))

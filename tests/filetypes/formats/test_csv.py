@@ -167,6 +167,8 @@ def test_a_late_fraction_does_not_round_earlier_identifiers(read):
         ("name,x,y\na,nan,--\nb,1.5,3\nc,2.5,4\n", "name x y", 3),
         ("name,x,y\na,bad,bad\nb,1.5,3\nc,2.5,4\n", "name x y", 3),
         ("x,y\n,\n1.5,2\n,\n", "x y", 3),
+        ("x,y\n1.5,2.0\n,\n,\n", "x y", 3),
+        ("id,y\n1,2.0\n,\n,\n", "id y", 1),
         (",\n1.5,2\n", "col1 col2", 2),
         ('x\n1.5\n""\n2.5\n', "x", 3),
         ("a,b\nc,d\na,b\n", "a b", 2),
