@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from elfs.selecting.domains import comparable
 from elfs.selecting.intervals import Intervals
 from elfs.selecting.runs import Indices, cuts_at, indices_in
 from elfs.storage.container import Container
@@ -61,36 +62,34 @@ class StoredCoordinates:
         places = (0, len(self) - 1) if indices is None else (int(indices[0]), int(indices[-1]))
         return np.concatenate([self._table.peek(at, at + 1) for at in places])
 
-    def snapped(self, value: float) -> float:
-        """The coordinate that differs from a number only by rounding, or else the number.
+    def near(self, value: Any, reach: float) -> Any:
+        """The coordinate within reach of a value, if a thousand times nearer than any other.
 
-        A WCS, a change of units and sums of steps all leave such differences.
+        Times are counts of their unit.
         """
-        if not len(self) or not np.isfinite(value):
-            return value
-        lows, highs = self._extremes
-        room = self._rounding * float(np.nan_to_num(np.fmax(abs(lows), abs(highs)), posinf=0).max())
-        near = np.empty(0)
-        for piece in np.flatnonzero(
-            (lows <= value + room * 1e3) & (highs >= value - room * 1e3)
-        ).tolist():
+        (lows, highs), wide = self._extremes, 1e3 * reach
+        gaps: dict[Any, float] = {}
+        for piece in np.flatnonzero((lows <= value + wide) & (highs >= value - wide)).tolist():
             rows = self._rows(piece * self._step, min(len(self), (piece + 1) * self._step))
-            near = np.union1d(near, rows[abs(rows.astype(float) - value) <= room * 1e3])
-            near = near[abs(near - value).argsort()[:2]]
-        gaps = [*abs(near - value), np.inf, np.inf]
-        return float(near[0]) if gaps[0] <= min(room, gaps[1] / 1e3) else value
+            rows = comparable(rows) if self.dtype.kind == "M" else rows.astype(float)
+            rows = np.unique(rows[abs(rows.astype(float) - value) <= wide])
+            gaps |= {
+                one: abs(one - value) for one in rows[abs(rows - value).argsort()[:2]].tolist()
+            }
+        first, second, *_ = *sorted(gaps.values()), np.inf, np.inf
+        return min(gaps, key=gaps.__getitem__) if first <= min(reach, second / 1e3) else None
 
     @property
-    def _rounding(self) -> float:
-        """As a share of the largest coordinate."""
-        return max(1e-12, 2 * float(np.finfo(self.dtype).eps))
+    def largest(self) -> float:
+        """The greatest finite magnitude, or 0."""
+        return float(np.nan_to_num(abs(self._extremes), posinf=0).max(initial=0))
 
     @cached_property
     def _extremes(self) -> Array:
         """The least and the greatest value of each piece."""
-        return np.array(
-            [(np.fmin.reduce(one), np.fmax.reduce(one)) for one in self.pieces()], float
-        ).T
+        pieces = map(comparable, self.pieces())
+        ends = [(np.fmin.reduce(one), np.fmax.reduce(one)) for one in pieces if len(one)]
+        return np.array(ends, float).reshape(-1, 2).T
 
     def where(
         self, allowed: Intervals, keys_of: Callable[[Array], Array] = np.asarray

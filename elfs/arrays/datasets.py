@@ -1,7 +1,7 @@
 """Sources for the arrays of other libraries, such as xarray, h5py and zarr."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,8 +47,10 @@ def is_numeric(array: Any) -> bool:
 
 def warn_of_left_out(by_reason: Mapping[str, Collection[str]], label: str) -> None:
     """Name them all, if there are any."""
-    if parts := [f"{', '.join(sorted(names))} {why}" for why, names in by_reason.items() if names]:
-        warn(f"{label}: {'; '.join(parts)}. These are left out; --variable chooses")
+    if parts := [
+        f"{', '.join(sorted(names))} ({why})" for why, names in by_reason.items() if names
+    ]:
+        warn(f"{label}: left out are {'; '.join(parts)}. Choose with --variable")
 
 
 def _chosen(
@@ -74,41 +76,60 @@ def _chosen(
     chosen = [name for name in usable if spaces[name] == spaces[largest]]
     singles = {name for name in kept if not arrays[name].shape}
     by_reason = {
-        f"have other dimensions than {largest}": set(usable) - set(chosen),
-        "are times": times - set(usable),
-        "are single values": singles,
-        "are not numbers": kept - singles - numeric.keys(),
+        f"on other dimensions than {largest}": set(usable) - set(chosen),
+        "times": times - set(usable),
+        "single values": singles,
+        "not numbers": kept - singles - numeric.keys(),
     }
     warn_of_left_out(by_reason, label)
     return chosen
 
 
 def plain_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Those attributes that JSON can hold."""
-    plain = {}
-    for key, value in attributes.items():
-        if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufU":
-            value = value.tolist()
-        elif isinstance(value, bytes):
-            value = value.decode(errors="replace")
-        if isinstance(value, str | int | float | list | dict):
-            plain[str(key)] = value
-    return plain
+    """As JSON can hold them: what is no number, text or collection of those becomes text."""
+    return {str(key): _plain(value) for key, value in attributes.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind not in "mM":
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, Mapping):
+        return plain_attributes(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def _described(variable: Any) -> dict[str, Any]:
+    """Its attributes, with what xarray's decoding has left untrue of them or has taken away."""
+    attributes, encoding = dict(variable.attrs), getattr(variable, "encoding", {})
+    if encoding.get("coordinates"):
+        attributes["coordinates"] = encoding["coordinates"]
+    if encoding.keys() & {"scale_factor", "add_offset"}:
+        for key in attributes.keys() & {"valid_range", "valid_min", "valid_max"}:
+            if (packed := np.asarray(attributes[key])).dtype.kind in "iu":
+                unpacked = packed.astype(variable.dtype) * encoding.get("scale_factor", 1)
+                attributes[key] = unpacked + encoding.get("add_offset", 0)
+    return plain_attributes(attributes)
+
+
+def _homes_of(names: Iterable[str]) -> list[str]:
+    """The groups above some variables, but for the top."""
+    return sorted({name[:at] for name in names for at, mark in enumerate(name) if mark == "/"})
 
 
 def _header(
-    top: Mapping[str, Any], each: Mapping[str, Any], dims: Sequence[str] = ()
+    groups: Mapping[str, Any], each: Mapping[str, Any], dims: Sequence[str] = ()
 ) -> dict[str, Any]:
-    attributes = {"": plain_attributes(top)} | {
-        name: plain_attributes(one.attrs) for name, one in each.items()
-    }
+    """The attributes of a group go by its path, and those of the top by none."""
+    attributes = {name: _described(one) for name, one in each.items()}
     units = {
-        name + BY_COORDINATE * (name in dims): one.get("units")
-        for name, one in attributes.items()
-        if name
+        name + BY_COORDINATE * (name in dims): one.get("units") for name, one in attributes.items()
     }
     return {
-        "attributes": attributes,
+        "attributes": {n: plain_attributes(one.attrs) for n, one in groups.items()} | attributes,
         "units": {n: u for n, u in units.items() if isinstance(u, str)},
     }
 
@@ -144,13 +165,16 @@ def groups_source(groups: Mapping[str, Any], options: ReadOptions, label: str) -
     name, first = next(iter(variables.items()))
     if not options.variable:
         used = {path for one in arrays for path in axes_of(one).values()}
-        warn_of_left_out({"are coordinates of no variable": axes.keys() - used}, label)
+        warn_of_left_out({"coordinates of no variable": axes.keys() - used}, label)
+    else:
+        home = name[: name.rfind("/") + 1]
+        beside = {home + one for one in (first.encoding.get("coordinates") or "").split()}
+        warn_of_left_out(
+            {f"coordinates of {name}": beside & arrays.keys() - variables.keys()}, label
+        )
     own = {dim: decoded(axes[path].to_base_variable()) for dim, path in axes_of(name).items()}
-    dims, home = list(map(str, first.dims)), name.rpartition("/")[0]
-    about = [groups[one].attrs for one in ("", home) if one in groups]
-    header = _header(
-        {key: value for one in about for key, value in one.items()}, variables | own, dims
-    )
+    dims, homes = list(map(str, first.dims)), ["", *_homes_of(variables)]
+    header = _header({one: groups[one] for one in homes if one in groups}, variables | own, dims)
     if encodings := {dim: found for dim, one in own.items() if (found := _time_encoding(one))}:
         header["time_encodings"] = encodings
     # Calendars that NumPy lacks give objects, which are kept as text.
@@ -165,13 +189,13 @@ def groups_source(groups: Mapping[str, Any], options: ReadOptions, label: str) -
 
 
 def _time_encoding(coordinate: Any) -> dict[str, str]:
-    """The units and the calendar that its dates had, or have."""
+    """The units, the calendar and the type that its dates had, or have."""
     calendar = getattr(next(iter(coordinate.values), None), "calendar", None)
     if not calendar and coordinate.dtype.kind != "M":
         return {}
     found = {
         key: str(coordinate.encoding[key])
-        for key in ("units", "calendar")
+        for key in ("units", "calendar", "dtype")
         if key in coordinate.encoding
     }
     return ({"calendar": calendar} if calendar else {}) | found
@@ -189,6 +213,6 @@ def bare_source(
             'mask them; xarray.open_dataset(path, engine="elfs") applies those'
         )
     guarded = {name: _Guarded(one, label, name) for name, one in variables.items()}
-    return ArraySource(
-        guarded, None, {}, _header(top.attrs, variables), next(iter(variables.values())).chunks
-    )
+    groups = {"": top} | {home: top[home] for home in _homes_of(variables)}
+    chunks = next(iter(variables.values())).chunks
+    return ArraySource(guarded, None, {}, _header(groups, variables), chunks)

@@ -187,6 +187,8 @@ class ArrayFile(File):
             key: f"{values[0]} to {values[-1]} {self.units.get(key, '')}".rstrip()
             for key, values in named.items()
         }
+        if self._has_sky and sky.is_celestial(self.dims):
+            spans[sky.SKY] = "selects by position and size, as in --set sky=83.6,22,2arcmin"
         return spans | super().describe()
 
     def __getitem__(self, key: Any) -> Any:
@@ -243,9 +245,10 @@ class ArrayFile(File):
             if is_ordered(dtype):
                 keys.append(MeasuredKey(name, dtype, self.units.get))
         for dim, stored in self.internals.stored_coords.items():
+            source_type = self.header.get("time_encodings", {}).get(dim, {}).get("dtype", "")
             kind = CalendarKey if dim in self._dated_dims else CoordinateKey
             keys.append(IndexKey(dim, self.internals.dimensions[dim]))
-            keys.append(kind(dim + BY_COORDINATE, stored, self.units.get))
+            keys.append(kind(dim + BY_COORDINATE, stored, self.units.get, source_type))
         if self._has_sky:
             keys.append(sky.SkyKey(self.container, self.dims, self.shape))
         return {key.name: key for key in keys}

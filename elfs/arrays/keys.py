@@ -1,6 +1,7 @@
 """The keys of a dimension: by index, and by coordinate value."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from elfs.support.ndarrays import DType
 BY_COORDINATE = ".coord"
 
 
+_TIME_ROUNDING = {"float32": np.timedelta64(1, "h"), "float64": np.timedelta64(100, "us")}
 _SKY = "ra", "dec", "glon", "glat", "elon", "elat", "lon", "lat"
 
 
@@ -68,19 +70,40 @@ class CoordinateKey(MeasuredKey):
     _compared_as: DType | None = None
 
     def __init__(
-        self, name: str, stored: StoredCoordinates, unit: Callable[[str], str | None]
+        self,
+        name: str,
+        stored: StoredCoordinates,
+        unit: Callable[[str], str | None],
+        source_type: str,
     ) -> None:
+        """`source_type` is that of the numbers which any dates were decoded from."""
         super().__init__(
             name, stored.dtype if self._compared_as is None else self._compared_as, unit
         )
-        self._stored = stored
+        self._stored, self._source_type = stored, source_type
 
     def bound(self, value: Any) -> Any:
+        """A WCS, a change of units and sums all round, so a value means what is that near."""
         value = super().bound(value)
-        is_number = isinstance(value, float | np.floating) or (
-            type(value) is int and abs(value) < 2**53
-        )
-        return self._stored.snapped(float(value)) if is_number and self.dtype.kind == "f" else value
+        with suppress(TypeError, ValueError, OverflowError), np.errstate(all="ignore"):
+            if self.dtype.kind == "f" and isinstance(value, int | float | np.floating):
+                return self._number_near(float(value))
+            if self.dtype.kind == "M" and (reach := _TIME_ROUNDING.get(self._source_type)):
+                unit = np.diff(np.arange(2).view(self.dtype))[0]
+                count = self._domain.nearest(value, True, False)
+                near = self._stored.near(count, float(reach / unit))
+                return value if near is None else np.array(near).view(self.dtype)[()]
+        return value
+
+    def _number_near(self, value: float) -> float:
+        share = max(1e-12, 2 * float(np.finfo(self.dtype).eps))
+        if not np.isfinite(value):
+            return value
+        if (near := self._stored.near(value, share * self._stored.largest)) is not None:
+            return float(near)
+        single = float(np.float32(value))  # The coordinates may have been widened from that.
+        is_widened = single % 1 > 0 and self._stored.near(value, 2 * abs(single - value)) == single
+        return single if is_widened else value
 
     def between(self, low: Any, high: Any, closed: tuple[bool, bool] = (True, True)) -> Pairs:
         pairs = super().between(low, high, closed)
@@ -99,6 +122,8 @@ class CalendarKey(CoordinateKey):
 
     def bound(self, value: Any) -> Any:
         try:
+            if isinstance(value, int | float | np.number):
+                raise ValueError("it takes dates, not numbers")
             return ordinal(str(value))
         except ValueError as error:
             raise ArgumentError(f"key {self.name!r} cannot take {value!r}: {error}") from None

@@ -4,6 +4,7 @@ import io
 import math
 import re
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,17 @@ HEADER, WCS_TABLES = f"{ATTACHED}fits image header", f"{ATTACHED}fits wcs tables
 SKY = "sky"
 
 _FORMS = (
-    "(longitude, latitude, size) or (SkyCoord, size), with a height after the size if it differs"
+    "(longitude, latitude, size) or (SkyCoord, size), with a height after the size if it differs; "
+    "angles are degrees, quantities, or such as 2arcmin, 5h34m31s and -5d23m"
 )
+_OF_DISTORTIONS = re.compile(
+    r"[AB]P?_(ORDER|DMAX|\d+_\d+)|(CPDIS|CPERR|D2IM[A-Z]*|DP|AXISCORR)\d*(\..*)?"
+)
+
+
+def is_celestial(dims: Sequence[str]) -> bool:
+    """Whether the names that an image's dimensions got are those of axes on the sky."""
+    return any(dim == "dec" or dim.endswith("lat") for dim in dims)
 
 
 def hdus_of(header: bytes, tables: bytes) -> Any:
@@ -41,16 +51,23 @@ def stored_hdus(container: Container) -> Any:
     return hdus_of(container.blob(HEADER), tables)
 
 
-def wcs_in(hdus: Any, version: str = "") -> Any:
-    """With all its distortions. Beside those, astropy takes only two axes."""
+def wcs_in(hdus: Any, version: str = "", with_distortions: bool = True) -> Any:
+    """Beside distortions of its pixels, astropy takes only the first two axes of a cube."""
+    from astropy import log
     from astropy.wcs import WCS
 
+    header, level = hdus[0].header.copy(), log.level
+    for key in () if with_distortions else list(filter(_OF_DISTORTIONS.fullmatch, header)):
+        header.remove(key, ignore_missing=True, remove_all=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        log.setLevel("ERROR")
         try:
-            return WCS(hdus[0].header.copy(), hdus, key=version or " ")
+            return WCS(header.copy(), hdus, key=version or " ")
         except ValueError:
-            return WCS(hdus[0].header.copy(), hdus, key=version or " ", naxis=2)
+            return WCS(header, hdus, key=version or " ", naxis=2)
+        finally:
+            log.setLevel(level)
 
 
 class SkyKey(Key):
@@ -107,7 +124,7 @@ def narrowed(selection: Selection) -> Selection:
     """A selection's condition on the sky, as conditions on two dimensions."""
     (box, _), *others = selection.conditions[SKY].pairs
     if others:
-        raise ArgumentError(f"a window takes one {SKY!r} position; clear({SKY!r}) before the next")
+        raise ArgumentError(f"a window takes one {SKY!r} position at a time")
     selection = selection.without(SKY)
     for dim, first, last in box:
         selection = selection.narrowed(dim, Intervals(((first, last),) * (first <= last)))
@@ -119,24 +136,29 @@ def _position_and_sizes(value: Any) -> tuple[Any, list[float]]:
     try:
         parts: list[Any] = value.split(",") if isinstance(value, str) else list(value)
         if hasattr(parts[0], "transform_to"):
-            position, sizes = parts[0], list(map(_degrees, parts[1:]))
+            position, sizes = parts[0], _sizes(parts[1:])
             is_sound = position.isscalar
         else:
             position, sizes = (
                 list(map(_degrees, parts[:2])),
-                list(map(_degrees, parts[2:])),
+                _sizes(parts[2:]),
             )
             is_sound = math.isfinite(position[0]) and abs(position[1]) <= 90
-        if is_sound and len(sizes) in (1, 2) and all(0 < one < math.inf for one in sizes):
+        if is_sound and len(sizes) in (1, 2) and all(0 < one <= 360 for one in sizes):
             return position, [sizes[0], sizes[-1]]
     except (TypeError, ValueError, IndexError):
         pass
     raise ArgumentError(f"{SKY!r} takes {_FORMS}, not {value!r}")
 
 
+def _sizes(given: list[Any]) -> list[float]:
+    is_pair = len(given) == 1 and np.ndim(given[0]) == 1
+    return list(map(_degrees, given[0] if is_pair else given))
+
+
 def _degrees(angle: Any) -> float:
     """From a number, a quantity, or text such as 2arcmin, 5h35m17s or -5d23m28s."""
-    if isinstance(angle, str) and re.search(r"\d[hd] ?\d", angle):
+    if isinstance(angle, str) and re.search(r"\d[hd]( ?\d|$)", angle):
         from astropy.coordinates import Angle
 
         return float(Angle(angle).deg)

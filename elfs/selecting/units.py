@@ -52,6 +52,7 @@ class MeasuredKey(Key):
         has_unit = isinstance(value, str) or hasattr(value, "to_value")
         if not has_unit or self.dtype.kind not in "iuf" or not (unit := self._unit_of(self.name)):
             return value
-        # The CF conventions add a direction, as in degrees_north.
+        # The CF conventions add a direction, as in degrees_north, and have times in the plural.
         is_degrees = re.fullmatch("degrees?_?(north|east|N|E|)", unit, re.IGNORECASE)
+        unit = re.sub(r"^(day|hour|minute|second)s$", r"\1", unit)
         return measured(value, "deg" if is_degrees else unit, {})

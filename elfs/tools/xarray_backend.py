@@ -71,7 +71,9 @@ def _as_stored(file: ArrayFile, manager: Any, has_times_as_numbers: bool) -> Any
     attributes: dict[str, dict[str, Any]] = file.header.get("attributes", {})
 
     def described(name: str, key: str) -> dict[str, Any]:
-        return attributes.get(name, {}) | ({"units": file.units[key]} if key in file.units else {})
+        return _for_netcdf(attributes.get(name, {})) | (
+            {"units": file.units[key]} if key in file.units else {}
+        )
 
     def coordinate(dim: str, values: Any) -> Any:
         encoding = file.header.get("time_encodings", {}).get(dim, {})
@@ -92,9 +94,24 @@ def _as_stored(file: ArrayFile, manager: Any, has_times_as_numbers: bool) -> Any
         for name in file.variables
     }
     coords = {dim: coordinate(dim, values) for dim, values in file.coords.items()}
-    cards = file.header.get("fits", {}).items()  # netCDF has no booleans or nulls.
-    plain = {k: int(v) if isinstance(v, bool) else v for k, v in cards if v is not None}
-    return xarray.Dataset(variables, coords, attributes.get("", plain))
+    about = attributes.get("", file.header.get("fits", {}))
+    return xarray.Dataset(variables, coords, _for_netcdf(about))
+
+
+def _group_of(dataset: Any, path: str, file: ArrayFile) -> Any:
+    """The variables that came from one group of the source, by their names there."""
+    attributes = file.header.get("attributes", {})
+    own = {n: n.rpartition("/")[2] for n in file.variables if n.rpartition("/")[0] == path}
+    if path and not any(name.startswith(f"{path}/") for name in file.variables):
+        raise ArgumentError(f"{file.path} has no variable in a group {path!r}")
+    dataset = dataset[list(own)].rename_vars(own)
+    dataset.attrs = _for_netcdf(attributes.get(path, {})) if path else dataset.attrs
+    return dataset
+
+
+def _for_netcdf(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """It has no booleans or nulls."""
+    return {k: int(v) if isinstance(v, bool) else v for k, v in attributes.items() if v is not None}
 
 
 def _can_be_dated(variable: Any) -> bool:
@@ -130,13 +147,8 @@ class Backend(BackendEntrypoint):  # type: ignore[misc]
             lease = manager.acquire()
         as_numbers = decode_times is not True or bool(use_cftime)
         dataset = _as_stored(lease.file, manager, as_numbers)
-        if prefix := (group or "").strip("/"):
-            own = {
-                n: n[len(prefix) + 1 :] for n in dataset.data_vars if n.rpartition("/")[0] == prefix
-            }
-            if not own:
-                raise ArgumentError(f"{lease.file.path} has no variable in a group {group!r}")
-            dataset = dataset[list(own)].rename_vars(own)
+        if group is not None:
+            dataset = _group_of(dataset, group.strip("/"), lease.file)
         if decode_times is True:
             decode_times = {name: _can_be_dated(one) for name, one in dataset.variables.items()}
         dataset = xarray.decode_cf(
@@ -151,6 +163,23 @@ class Backend(BackendEntrypoint):  # type: ignore[misc]
         )
         dataset.set_close(manager.close)
         return dataset
+
+    def open_groups_as_dict(self, filename_or_obj: Any, **options: Any) -> dict[str, Any]:
+        """A Dataset for each group that has variables, and for those above."""
+        with self.open_dataset(filename_or_obj, **options) as whole:
+            paths = [f"/{name}" for name in whole.variables]
+        homes = {path[:at] or "/" for path in paths for at, mark in enumerate(path) if mark == "/"}
+        return {
+            one: self.open_dataset(filename_or_obj, group=one, **options) for one in sorted(homes)
+        }
+
+    def open_datatree(self, filename_or_obj: Any, **options: Any) -> Any:
+        """Those as a tree."""
+        groups = self.open_groups_as_dict(filename_or_obj, **options)
+        tree = xarray.DataTree.from_dict(groups)
+        for home, dataset in groups.items():
+            tree[home].set_close(dataset.close)
+        return tree
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         """Goes by content."""

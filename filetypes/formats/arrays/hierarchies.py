@@ -82,7 +82,7 @@ def _chosen_table(arrays: Mapping[str, Any], options: ReadOptions, label: str) -
     if not tables or (any(map(is_numeric, arrays.values())) and not options.wants_records):
         return None
     longest = max(tables, key=lambda name: len(arrays[name]))
-    warn_of_left_out({"are beside the table " + longest: arrays.keys() - {longest}}, label)
+    warn_of_left_out({"beside the table " + longest: arrays.keys() - {longest}}, label)
     return longest
 
 
@@ -114,5 +114,5 @@ def zarr_source(path: str, options: ReadOptions, held: ExitStack) -> ArraySource
         held.callback(groups[home].close)
     if not options.variable:
         others = {name for name, home in homes.items() if home not in groups}
-        warn_of_left_out({"have no named dimensions": others}, path)
+        warn_of_left_out({"without named dimensions": others}, path)
     return groups_source(groups, options, path)

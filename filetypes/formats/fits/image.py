@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from elfs.arrays.keys import BY_COORDINATE
-from elfs.arrays.sky import HEADER, WCS_TABLES, hdus_of
+from elfs.arrays.sky import HEADER, WCS_TABLES, hdus_of, wcs_in
 from elfs.arrays.sources import LONE_VARIABLE, ArraySource, RawArray
 from elfs.devices import Device
 from elfs.devices.stream import DeviceStream
@@ -144,14 +144,17 @@ def world_coordinates(
     hdus: Any, dims: Sequence[str], shape: Sequence[int]
 ) -> tuple[dict[str, Array], dict[str, str]]:
     """Those of each axis whose world coordinate does not depend on the other axes."""
-    from astropy.wcs import WCS
-
     coordinates, units, header = {}, {}, hdus[0].header
     try:
-        wcs = WCS(header.copy(), hdus, naxis=len(shape))
+        wcs = wcs_in(hdus, with_distortions=False)
+        first = 2 * any(
+            key in header for key in ("A_ORDER", "CPDIS1", "CPDIS2", "D2IMDIS1", "D2IMDIS2")
+        )
         for at, dim in enumerate(dims):
             axis = len(shape) - 1 - at
-            is_described = f"CRVAL{axis + 1}" in header and shape[at] < 1 << 20
+            is_described = (
+                first <= axis < wcs.naxis and f"CRVAL{axis + 1}" in header and shape[at] < 1 << 20
+            )
             if is_described and (found := _along_axis(wcs, axis, shape)) is not None:
                 coordinates[dim], units[dim + BY_COORDINATE] = found, str(wcs.wcs.cunit[axis])
     except Exception:  # A header whose WCS astropy rejects still has its image.
@@ -165,7 +168,8 @@ def _along_axis(wcs: Any, axis: int, shape: Sequence[int]) -> Array | None:
     for start in range(0, len(values), _PIXELS_AT_ONCE):
         own = values[start : start + _PIXELS_AT_ONCE]
         for share in (0, 0.4, 1):
-            pixels = np.tile((np.array(shape[::-1]) - 1.0) * share, (len(own), 1))
+            lengths = np.array([*shape[::-1], *[1] * wcs.naxis][: wcs.naxis])
+            pixels = np.tile((lengths - 1.0) * share, (len(own), 1))
             pixels[:, axis] = start + np.arange(len(own))
             found = wcs.all_pix2world(pixels, 0)[:, axis]
             if not share:

@@ -82,7 +82,10 @@ def _stretch(header: Any, n: int, version: str, step: int) -> None:
         m == "PC" and i != j and n in (i, j) and header[key] for (m, i, j), key in cells.items()
     )
     # A polynomial may act between the matrix and CDELT, and must then see what it saw before.
-    is_distorted = any(re.fullmatch(rf"(PV{n}_\d+|CQDIS{n}){version}", key) for key in header)
+    is_polynomial = str(header.get(f"CTYPE{n}{version}"))[5:8] in ("TAN", "TPV")
+    is_distorted = f"CQDIS{n}{version}" in header or (
+        is_polynomial and f"PV{n}_1{version}" in header
+    )
     is_turned |= is_distorted and not any(matrix == "CD" for matrix, _, _ in cells)
     scaled = [key for (m, _, j), key in cells.items() if j == n and (m == "CD" or is_turned)]
     if not is_turned:
@@ -94,13 +97,16 @@ def _stretch(header: Any, n: int, version: str, step: int) -> None:
 
 
 def _move_conventions(header: Any, n: int, side: Side) -> None:
-    """Those of the Digitized Sky Survey, of IRAF's physical pixels, and of AIPS's velocities."""
+    """Those of DSS plates, SDSS wavelengths, IRAF's physical pixels and AIPS's velocities."""
     if f"CNPIX{n}" in header and n <= 2:
         corner = 0.5 - side.moved(0.5 - header[f"CNPIX{n}"])
         header[f"CNPIX{n}"] = int(corner) if corner.is_integer() else corner
         if (size := f"{'XY'[n - 1]}PIXELSZ") in header:
             header[size] *= side.step
-    if any(key.startswith(("LTV", "LTM")) for key in header):
+    if n == 1 and "COEFF0" in header and "COEFF1" in header:
+        header["COEFF0"] += header["COEFF1"] * side.start
+        header["COEFF1"] *= side.step
+    if header.get("CTYPE1") == "MULTISPE" or any(key.startswith(("LTV", "LTM")) for key in header):
         header[f"LTV{n}"] = side.moved(header.get(f"LTV{n}", 0.0))
         for key in {f"LTM{n}_{n}", *(key for key in header if key.startswith(f"LTM{n}_"))}:
             header[key] = header.get(key, 1.0) / side.step
@@ -127,10 +133,12 @@ def _move_lookups(hdus: Any, sides: Sequence[Side]) -> None:
 
 def check(source: Any, cut: Any, sides: Sequence[Side]) -> None:
     """Refuse a cut-out whose main WCS puts a pixel elsewhere, and warn of any other."""
-    for version in sorted({"", *versions_in(source[0].header)}):
+    for version, is_distorted in product(
+        sorted({"", *versions_in(source[0].header)}), (True, False)
+    ):
         name = f"WCS {version}".strip()
         try:
-            before = wcs_in(source, version)
+            before = wcs_in(source, version, is_distorted)
             pixels = _sample(sides, before.naxis)
             expected, room = _expected(before, pixels, sides)
         except Exception as error:  # astropy raises many kinds.
@@ -140,7 +148,7 @@ def check(source: Any, cut: Any, sides: Sequence[Side]) -> None:
             )
             continue
         try:
-            errors = _apart(wcs_in(cut, version).all_pix2world(pixels, 0), expected)
+            errors = _apart(wcs_in(cut, version, is_distorted).all_pix2world(pixels, 0), expected)
         except Exception:
             errors = np.full_like(expected, np.inf)
         if not (errors <= room).all():

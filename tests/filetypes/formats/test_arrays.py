@@ -101,7 +101,7 @@ def test_real_fields_and_the_xarray_backend(data, convert, name):
     ):
         assert set(expected.data_vars) <= set(found.data_vars)
         for variable in expected.data_vars:
-            xarray.testing.assert_equal(found[variable], expected[variable].reset_coords(drop=True))
+            xarray.testing.assert_equal(found[variable], expected[variable])
             assert found[variable].attrs == expected[variable].attrs
 
 
@@ -124,7 +124,7 @@ def test_scale_fill_and_coordinates(convert, tmp_path, form):
             )
     if form == "gzip":
         source.write_bytes(gzip.compress(source.read_bytes()))
-    with pytest.warns(elfs.ELFSWarning, match="n have other dimensions"):
+    with pytest.warns(elfs.ELFSWarning, match="n .on other dimensions"):
         file = convert(source)
     window = QueryWindow(file).set("time.coord", "2019", "2020-06").set("lat.coord", None, 10)
     np.testing.assert_array_equal(window.read_array(), values[:1, 1:])

@@ -31,6 +31,7 @@ HEADERS = {
     "old matrix": TAN | {"PC001001": 0.8, "PC001002": 0.6, "PC002001": -0.6, "PC002002": 0.8},
     "no reference pixel": {"CTYPE1": "X", "CDELT1": 2.0, "CDELT2": 3.0},
     "SIP": SIP,
+    "rotated SIN": TAN | {"CTYPE1": "RA---SIN", "CTYPE2": "DEC--SIN", "PV2_1": 0.1, "CROTA2": 20.0},
     "TPV": TAN | {"CTYPE1": "RA---TPV", "CTYPE2": "DEC--TPV", "PV1_1": 1, "PV2_1": 1, "PV1_4": 2.0},
     "plate": PLATE,
     "cube": TAN
@@ -109,6 +110,15 @@ def test_the_conventions_of_aips_and_iraf_follow(convert, tmp_path):
     assert (1 - header["LTV1"]) / header["LTM1_1"] == 104
 
 
+def test_a_cube_with_distortions_has_its_frequencies(convert, capfd):
+    file = convert(image(SIP | SPECTRUM))
+    assert (file.coords["freq"][3], list(file.coords), capfd.readouterr().out) == (
+        1.4e9,
+        ["freq"],
+        "",
+    )
+
+
 def test_a_wcs_that_would_be_wrong_is_refused(convert, tmp_path, monkeypatch):
     file = convert(image(PLATE))
     monkeypatch.setattr(regridding, "_move_conventions", lambda *given: None)
@@ -156,7 +166,7 @@ def test_a_position_and_a_size_select_what_astropy_cuts_out(convert, name):
 
 def test_the_sky_on_the_command_line_and_its_mistakes(convert, capsys):
     file = convert(image(TAN))
-    for given in "0,30,36arcsec", "0h00m00s,30d00m00s,0.6'":
+    for given in "0,30,36arcsec", "0d,30d,0.01deg", "0h00m00s,30d00m00s,0.6'":
         assert main(["query", file.path, "--set", f"sky={given}", "--count"]) == 0
         assert capsys.readouterr().out.strip() == "100"
     assert QueryWindow(file).exclude("sky", (0, 30, 0.01)).count_points() == 1100

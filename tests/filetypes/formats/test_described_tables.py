@@ -189,8 +189,8 @@ def test_hdf5_tables_are_found_and_chosen(read, tmp_path):
         top["deep/stars"], top["bins"] = rows, np.arange(3.0)
     expected = {"id": [1], "about.name": ["é"], "about.x": [2.5]}
     assert read(tmp_path / "a", variable="/deep/stars")[0] == expected
-    with pytest.warns(elfs.ELFSWarning, match="bins are beside the table deep/stars"):
+    with pytest.warns(elfs.ELFSWarning, match="bins .beside the table deep/stars"):
         assert read(tmp_path / "a", axes=["id"])[0] == expected
-    with pytest.warns(elfs.ELFSWarning, match="deep/stars are not numbers"):
+    with pytest.warns(elfs.ELFSWarning, match="deep/stars .not numbers"):
         elfs.convert(tmp_path / "a", tmp_path / "b").close()
     assert read(write(stars(), tmp_path / "c", "hdf5", path="t"))[0]["mag"] == [None, 7.5]

@@ -38,25 +38,27 @@ def saved(data, path, **options):
 
 @pytest.mark.parametrize("name", ["a.nc", "a.zarr"])
 def test_groups_are_decoded_with_the_coordinates_above_them(convert, tmp_path, name):
-    sea = xarray.Dataset({"sst": ("x", [280, 290.5, np.nan], {"units": "K"})})
+    sea = xarray.Dataset({"sst": ("x", [280, 290.5, np.nan], {"units": "K"})}, attrs={"depth": 3})
     sea["sst"].encoding = {"dtype": "i2", "scale_factor": 0.5, "_FillValue": -1}
     groups = {"/": xarray.Dataset(coords={"x": [5, 6, 7]}), "science/sea": sea}
     groups |= {"other": xarray.Dataset({"n": ("y", [1, 2])})}
     path = saved(xarray.DataTree.from_dict(groups), tmp_path / name)
-    with pytest.warns(elfs.ELFSWarning, match="other/n have other dimensions"):
+    with pytest.warns(elfs.ELFSWarning, match="other/n .on other dimensions"):
         file = convert(path)
     np.testing.assert_array_equal(file, [280, 290.5, np.nan])
     assert (file.coords["x"].tolist(), file.units) == ([5, 6, 7], {"science/sea/sst": "K"})
     assert convert(path, variable="other/n").dims == ("y",)
     with xarray.open_dataset(file.path, engine="elfs", group="science/sea") as dataset:
         assert dataset["sst"].sel(x=6) == 290.5
+    with xarray.open_datatree(file.path, engine="elfs") as tree:
+        assert (tree["science/sea"].attrs, tree["science/sea/sst"].size) == ({"depth": 3}, 3)
 
 
 def test_groups_with_coordinates_of_their_own_are_not_mixed(convert, tmp_path):
     groups = {
         n: xarray.Dataset({"t": ("x", [1, 2])}, {"x": x}) for n, x in (("a", [0, 1]), ("b", [8, 9]))
     }
-    with pytest.warns(elfs.ELFSWarning, match="b/t have other dimensions"):
+    with pytest.warns(elfs.ELFSWarning, match="b/t .on other dimensions"):
         file = convert(saved(xarray.DataTree.from_dict(groups), tmp_path / "a.nc"))
     assert (list(file.variables), file.coords["x"].tolist()) == (["a/t"], [0, 1])
 
@@ -73,9 +75,7 @@ def test_whatever_is_left_out_is_named(convert, tmp_path):
     with pytest.warns(elfs.ELFSWarning) as seen:
         assert list(convert(path).variables) == ["temp"]
     said = " ".join(str(one.message) for one in seen)
-    assert all(
-        name in said for name in ("when are times", "site are not", "crs are single", "unused")
-    )
+    assert all(name in said for name in ("when (times", "site (not", "crs (single", "unused"))
     with xarray.open_dataset(convert(path, variable=["temp", "when"]).path) as dataset:
         np.testing.assert_array_equal(dataset["when"], days)
 
@@ -111,6 +111,8 @@ def test_other_calendars_compare_as_dates(convert, tmp_path, capsys, calendar, y
     assert QueryWindow(file).to_xarray()["time"].values.tolist() == list(days)
     with pytest.raises(elfs.ArgumentError, match="cannot take"):
         count("soon")
+    with pytest.raises(elfs.ArgumentError, match="not numbers"):
+        count(10, 20)
 
 
 @pytest.mark.parametrize("kind", ["f4", "f8"])
@@ -172,3 +174,24 @@ def test_the_backend_unpacks_as_xarray_does(convert, tmp_path, monkeypatch, mask
         xarray.open_dataset("~/0.block", engine="elfs", storage_options={}, **options) as found,
     ):
         np.testing.assert_array_equal(found["t"], expected["t"], strict=True)
+
+
+def test_ends_that_single_precision_has_rounded(convert, tmp_path):
+    hours = ("time", np.arange(12, dtype="f4") / 24, {"units": "days since 2000-01-01"})
+    coords = {"time": hours, "lat": np.float32([0.1, 0.2, 0.3, 0.4]).astype(float)}
+    source = xarray.Dataset({"t": (("time", "lat"), np.ones((12, 4)))}, coords)
+    file = convert(saved(source, tmp_path / "a.nc"))
+    for hour in range(9):
+        window = QueryWindow(file).set("time.coord", *(f"2000-01-01T{hour + n:02}" for n in (0, 3)))
+        assert window.set("lat.coord", 0.1, 0.3).read_array().shape == (4, 3)
+
+
+def test_attributes_stay_true_of_unpacked_values(convert, tmp_path):
+    about = {
+        "scale_factor": 0.5,
+        "add_offset": 273.0,
+        "valid_range": np.int16([0, 100]),
+        "bands": ["u", "g"],
+    }
+    file = convert(saved(xarray.Dataset({"t": ("x", np.int16([2, 4]), about)}), tmp_path / "a.nc"))
+    assert file.header["attributes"]["t"] == {"valid_range": [273, 323], "bands": ["u", "g"]}
