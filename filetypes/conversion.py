@@ -20,6 +20,8 @@ from elfs.devices.urls import is_url, without_secrets
 from elfs.errors import ArgumentError
 from elfs.records.file import RecordFile
 from elfs.records.sources.base import Source
+from elfs.selecting.keys import suggest
+from elfs.support.ndarrays import names_of
 from elfs.support.resources import (
     DEFAULT_MEMORY,
     Progress,
@@ -137,6 +139,7 @@ def convert(
             if isinstance(found, ArraySource):
                 file_type = _array_type(file_type, label_of(sources[0]), options)
             else:
+                _check_text(found, options)
                 is_unused = bool(variable) and DATA_SET not in found.header
                 for_arrays = [*layout.keys() - {"access"}, *["variable"] * is_unused]
                 _check_for_records(file_type, label_of(sources[0]), sorted(for_arrays))
@@ -222,6 +225,14 @@ def _keys_in(access: Any) -> list[Any]:
 def _axes_named(access: Any, source: Source) -> list[str] | None:
     """The keys of some reads, unless the records are visibilities, which have their own."""
     return None if "convention" in source.header else _keys_in(access) or None
+
+
+def _check_text(source: Source, options: ReadOptions) -> None:
+    """A name that is misspelt would let its column become numbers."""
+    names = names_of(source.dtype)
+    for name in options.text:
+        if name.casefold() not in {one.casefold() for one in (*names, *options.exclude)}:
+            raise ArgumentError(f"text names {name!r}, which is no column; {suggest(name, names)}")
 
 
 def _array_type(wanted: Any, label: str, options: ReadOptions) -> Any:

@@ -81,6 +81,10 @@ class ReadOptions:
     decimal: str | None = None
     date_format: str | None = None
 
+    def is_text(self, name: str) -> bool:
+        """Whether a column is among `text`, in any letter case."""
+        return name.casefold() in {one.casefold() for one in self.text}
+
     def kept(self, names: Collection[str]) -> list[str]:
         """The names that are not excluded."""
         folded = {name.casefold() for name in names}

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from glob import escape
 from typing import Any
 
 from astropy.io import votable
@@ -62,7 +63,17 @@ def text_source(device: Device, kind: str, options: ReadOptions, **more: Any) ->
         raise wrong_encoding(device.name, encoding) from None
     except LookupError:
         raise ArgumentError(f"{encoding!r} is not an encoding") from None
+    if kind == "ipac" and sum(line.startswith("|") for line in lines) == 1:
+        more["converters"] = _codes_in(lines, device.name)
     return read_by_astropy(lines, f"ascii.{kind}", device.name, options, guess=False, **more)
+
+
+def _codes_in(lines: list[str], label: str) -> dict[str, type]:
+    """The columns of an IPAC table without types that astropy's guess would strip of zeros."""
+    with reading("IPAC", label):
+        texts = Table.read(lines, format="ascii.ipac", guess=False, converters={"*": str})
+    is_code = re.compile(r"[-+]?0\d+|-0").fullmatch
+    return {escape(n): str for n in texts.colnames if any(map(is_code, map(str, texts[n])))}
 
 
 def catalogue_source(device: Device, readme: str, options: ReadOptions) -> Source:
@@ -98,7 +109,7 @@ def _votable_source(data: bytes, label: str, options: ReadOptions) -> Source:
 
 
 def _chosen(tables: list[Any], wanted: int | str | None, label: str) -> Any:
-    if not tables:
+    if not any(one.fields for one in tables):
         raise FormatError(f"{label} is a VOTable without a table, as a failed query leaves")
     for at, table in enumerate(tables):
         if wanted is None or str(wanted) in (str(at), table.name, table.ID):

@@ -1,8 +1,11 @@
 """Tells from the headers what a FITS file holds."""
 
+import io
+
 from elfs.arrays.sources import ArraySource
 from elfs.base.formats import ReadOptions
 from elfs.devices import Device
+from elfs.devices.stream import DeviceStream
 from elfs.errors import ArgumentError, FormatError, warn
 from elfs.records.sources.base import Source
 from filetypes.fits_syntax.hdus import HDU, read_hdus
@@ -54,7 +57,21 @@ def fits_source(device: Device, options: ReadOptions) -> Source | ArraySource:
         )
     if tables[0].values.get("ZTABLE"):
         raise FormatError(f"{device.name} holds a compressed table; unpack it with funpack")
+    if _has_parts_of_astropy(tables[0]):
+        from filetypes.formats.astronomical import read_by_astropy
+
+        stream, number = io.BufferedReader(DeviceStream(device, "rb")), hdus.index(tables[0])
+        return read_by_astropy(
+            stream, "fits", device.name, options, hdu=number, character_as_bytes=False
+        )
     return FitsTableSource(device, hdus, tables[0], options)
+
+
+def _has_parts_of_astropy(table: HDU) -> bool:
+    """Whether astropy has stored a mask, or half of a time, as a column of its own."""
+    titles = (str(value) for key, value in table.values.items() if key.startswith("TTYPE"))
+    is_noted = b"--BEGIN-ASTROPY-SERIALIZED-COLUMNS--" in table.raw_header
+    return is_noted and any(title.endswith((".mask", ".jd1")) for title in titles)
 
 
 def _is_table(hdu: HDU) -> bool:

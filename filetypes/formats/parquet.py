@@ -93,6 +93,9 @@ def _partitions(
         column.observe(own)
     settle_all(columns, ",", label)
     values = {one.name: one.convert(own) for one, own in zip(columns, cells, strict=True)}
+    for column, own in zip(columns, cells, strict=True):
+        if len(values[column.name].unique()) < len(own.unique()):  # As with 1.1 and 1.10.
+            values[column.name] = own
     return [
         {key: partial(_repeated, own[at]) for key, own in values.items()}
         for at in range(len(texts))

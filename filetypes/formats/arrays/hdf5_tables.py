@@ -43,15 +43,20 @@ def _whole(top: Any, path: str, options: ReadOptions, label: str) -> Source:
     from filetypes.formats.astropy_tables import astropy_source
 
     with reading("an HDF5 table", label):
-        table = Table.read(top, format="hdf5", path=path, character_as_bytes=False)
+        table = Table.read(top, format="hdf5", path=path)
         for name in [name for name in table.colnames if f"{name}.mask" in table.colnames]:
             table[name] = MaskedColumn(table[name], mask=table[f"{name}.mask"])
             del table[f"{name}.mask"]
-        for column in (
-            one for one in table.itercols() if isinstance(one, Column) and one.dtype.kind == "O"
-        ):
-            for at in (at for at, one in enumerate(column) if isinstance(one, bytes)):
-                column[at] = column[at].decode()
+        for name, column in list(table.columns.items()):
+            if isinstance(column, Column) and column.dtype.kind == "S":
+                table[name] = (
+                    column.astype(f"U{column.dtype.itemsize}")
+                    if np.asarray(column).tobytes().isascii()
+                    else _text(np.asarray(column))
+                )
+            elif isinstance(column, Column) and column.dtype.kind == "O":
+                for at in (at for at, one in enumerate(column) if isinstance(one, bytes)):
+                    column[at] = column[at].decode()
     return astropy_source(table, options, label)
 
 

@@ -134,4 +134,7 @@ class Column:
     def _note_null(self, null: int, kind: Any) -> None:
         self.null = null
         if self._uses_null_value:
-            raise Unstorable(f"it has both nulls and {null}, which stands for them in {kind}")
+            raise Unstorable(
+                f"it has both nulls and {null}, which stands for them in {kind} "
+                "(a wider type has room)"
+            )

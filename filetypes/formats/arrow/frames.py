@@ -11,6 +11,8 @@ from filetypes.formats.arrow.libraries import pyarrow
 from filetypes.formats.arrow.source import arrow_source
 from filetypes.formats.naming import unique_names
 
+_MOST_ROWS = 2**32  # A larger index is no row number.
+
 
 def stream_source(stream: Any, label: str, options: ReadOptions) -> Source:
     """Anything that offers an Arrow stream."""
@@ -22,13 +24,15 @@ def pandas_source(frame: Any, options: ReadOptions) -> Source:
     """A DataFrame. Its index is kept if it has a name."""
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
-    elif frame.index.dtype.kind not in "iu" and len(frame):
+    elif len(frame) and (frame.index.dtype.kind not in "iu" or frame.index.max() >= _MOST_ROWS):
         warn(
             "the DataFrame's index has no name, so it is left out; reset_index() makes it a column"
         )
     names, arrays, faults = unique_names([str(name) for name in frame.columns]), {}, {}
     for name in options.kept(names):
         column = frame.iloc[:, names.index(name)]
+        if getattr(column.dtype, "byteorder", "=") == ">":
+            column = column.astype(column.dtype.newbyteorder("="))
         try:
             if column.dtype.kind == "c":
                 parts = [

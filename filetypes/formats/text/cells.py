@@ -15,6 +15,7 @@ from elfs.support.resources import KIB, MIB
 from filetypes.formats.arrow.libraries import compute, gathered, pyarrow
 from filetypes.formats.text.dialect import Dialect
 from filetypes.formats.text.kinds import wrong_encoding
+from filetypes.formats.text.lines import LINE, cells_at
 from filetypes.formats.text.spellings import BLANKS
 
 arrow_csv = require("pyarrow.csv", "arrow")
@@ -31,7 +32,8 @@ def _delimiter(dialect: Dialect) -> str:
 class _Transcoded(io.RawIOBase):
     """The rows of data as UTF-8, with one character between cells, and then the `_LAST`."""
 
-    def __init__(self, stream: DeviceStream, dialect: Dialect) -> None:
+    def __init__(self, stream: DeviceStream, dialect: Dialect, label: str) -> None:
+        self._label = label
         self._text = io.TextIOWrapper(io.BufferedReader(stream), dialect.encoding, newline="")
         self._text.read(dialect.heading.start)
         self._dialect, self._held = dialect, b""
@@ -52,6 +54,8 @@ class _Transcoded(io.RawIOBase):
         return len(data)
 
     def _with_tabs(self, lines: str) -> str:
+        if self._dialect.spans:
+            return "".join(self._by_places(line[1]) + "\n" for line in LINE.finditer(lines))
         if self._dialect.has_quotes and lines.count('"') % 2:
             lines += self._up_to_a_quote()
         pieces = (
@@ -61,6 +65,13 @@ class _Transcoded(io.RawIOBase):
             piece = re.sub(self._dialect.separator, "\t", pieces[at])
             pieces[at] = re.sub(r"\t(?=[\r\n])|(?<=[\r\n])\t", "", piece)
         return "".join(pieces)
+
+    def _by_places(self, line: str) -> str:
+        if not line.strip(BLANKS) or line.lstrip().startswith("# "):
+            return ""
+        if (cells := cells_at(line, self._dialect.spans)) is None:
+            raise FormatError(f"{self._label}: the line {line[:80]!r} is out of its columns")
+        return "\t".join(cells)
 
     def _up_to_a_quote(self) -> str:
         """The rest of a cell that runs over several lines, if that is what it is."""
@@ -80,7 +91,10 @@ def cells_of(
     names, delimiter = list(map(str, range(width))), _delimiter(dialect)
 
     def judge(row: Any) -> str:
-        if row.text.strip(BLANKS + delimiter) and not row.text.lstrip(BLANKS).startswith("#"):
+        drawn = "-=+" * bool(dialect.heading.rule)
+        if row.text.strip(BLANKS + delimiter + drawn) and not row.text.lstrip(BLANKS).startswith(
+            "#"
+        ):
             faults.append(row)
         return "error" if faults else "skip"
 
@@ -89,7 +103,7 @@ def cells_of(
     pool = pyarrow.system_memory_pool() if width <= _FEW_COLUMNS else None
     try:
         reader = arrow_csv.open_csv(
-            _Transcoded(stream, dialect),
+            _Transcoded(stream, dialect, device.name),
             arrow_csv.ReadOptions(use_threads=False, block_size=block, column_names=names),
             arrow_csv.ParseOptions(
                 delimiter=delimiter,
@@ -115,10 +129,14 @@ def cells_of(
         if _LAST not in (row := faults[0]).text:
             raise FormatError(
                 f"{device.name}: data row {row.number} has {row.actual_columns} cells, "
-                f"not {row.expected_columns}: {row.text[:80]!r}"
+                f"not {row.expected_columns}: {_as_written(row.text, dialect)[:80]!r}"
             ) from None
     if not has_ended:
         raise FormatError(f"{device.name} has a quote that never closes")
+
+
+def _as_written(text: str, dialect: Dialect) -> str:
+    return text.replace("\t", " ") if dialect.is_aligned else text
 
 
 def _is_no_data(cells: list[Any], dialect: Dialect) -> Any:
@@ -137,6 +155,8 @@ def _is_no_data(cells: list[Any], dialect: Dialect) -> Any:
         found.append(compute.and_(compute.equal(first, ""), compute.not_equal(cells[0], "")))
     if any(name and is_typed for name, is_typed in zip(heading.names, heading.typed, strict=True)):
         found.append(all_equal(heading.names))
+    if heading.rule and len(heading.rule.cells) == len(cells):
+        found.append(all_equal(heading.rule.cells))
     if dialect.has_full_comments:
         found.append(compute.match_substring_regex(first, r"^#+(\s|$)"))
     return functools.reduce(compute.or_, found)

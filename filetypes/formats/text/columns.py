@@ -1,7 +1,7 @@
 """Decides what the cells of a text column are, from all of them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from elfs.base.formats import ReadOptions
 from elfs.errors import ArgumentError, FormatError, warn
@@ -45,6 +45,13 @@ _SIGNS = {
 _GROUPED = rf"\d{{1,3}}([{GROUP_MARKS}.]\d{{3}}){{2,}}|\d{{1,3}}[{GROUP_MARKS}]\d{{3}}"
 
 
+class Marks(NamedTuple):
+    """The decimal marks that some column leaves in no doubt, and whether any number has a dot."""
+
+    shown: set[str]
+    has_dots: bool
+
+
 class TextColumn:
     """Shown every batch of trimmed cells, it drops each reading that one of them rules out."""
 
@@ -59,7 +66,7 @@ class TextColumn:
         self._readings += [*map(IsoTimes, _ISO_TYPES)]
         self._readings += map(Dates, forms or [day + clock for day in _DATES for clock in _CLOCKS])
         self._signed = self._readings[0]
-        self._is_guessed = name not in options.text
+        self._is_guessed = not options.is_text(name)
         self._readings *= self._is_guessed
         self.null_words: set[str] = set()
         self._seen: dict[str, str] = {}
@@ -136,18 +143,23 @@ class TextColumn:
         """The decimal marks with which it can be read."""
         return [one.point for one in self._floats if one in self._readings]
 
-    def shown_point(self, separator: str) -> str | None:
+    @property
+    def has_dots(self) -> bool:
+        """Whether it has numbers with dots, whatever those mean."""
+        return bool(self.points) and "mark" in self._seen and "comma" not in self._seen
+
+    def shown_point(self) -> str | None:
         """Its decimal mark, if it leaves no doubt."""
         if len(self.points) != 1 or "mark" not in self._seen or self._is_all_grouped:
             return None
-        is_sure = self.points == ["."] or separator == ";" or "fraction" in self._seen
+        is_sure = self.points == ["."] or "fraction" in self._seen
         return self.points[0] if is_sure else None
 
-    def settle(self, shown: set[str], separator: str, label: str) -> None:
-        """Choose a reading, given the decimal marks that the table's columns have `shown`."""
+    def settle(self, marks: Marks, separator: str, label: str) -> None:
+        """Choose a reading, given what all the table's columns have shown."""
         dates = [one.form for one in self._readings if isinstance(one, Dates)]
         if self._cells and self.points and not self._is_told:
-            self._settle_floats(shown, separator, label)
+            self._settle_floats(marks, separator, label)
         elif self._cells and len(dates) > 1 and isinstance(self._readings[0], Dates):
             raise FormatError(
                 f"{label}: {self._example!r} in column {self.name!r} could be a date in the form "
@@ -162,13 +174,13 @@ class TextColumn:
             message = f"column {self.name!r} is mostly numbers, but is kept as text because of"
             warn(f"{label}: {message} {self._stray!r}")
 
-    def _settle_floats(self, shown: set[str], separator: str, label: str) -> None:
-        seen, points = self._seen, self.points
+    def _settle_floats(self, marks: Marks, separator: str, label: str) -> None:
+        seen, points, (shown, has_dots) = self._seen, self.points, marks
         is_code = "bare exponent" in seen and not seen.keys() & {"mark", "exponent"}
-        is_list = points == [","] and "comma" in seen and not self.shown_point(separator)
+        is_list = points == [","] and "comma" in seen and not self.shown_point()
         if is_code or (self._is_all_grouped and "," not in shown) or (is_list and "." in shown):
             self._readings = []
-        elif is_list and not shown and separator == ",":
+        elif is_list and not shown and (separator == "," or has_dots):
             raise FormatError(
                 f"{label}: {seen['comma']!r} in column {self.name!r} could be a number or a list; "
                 f"pass --decimal , or --text {self.name!r}"
@@ -198,9 +210,10 @@ class TextColumn:
 
 def settle_all(columns: Sequence[TextColumn], separator: str, label: str) -> None:
     """Once they have seen all their cells. What one leaves in doubt, others may show."""
-    shown = set(filter(None, (one.shown_point(separator) for one in columns)))
+    shown = set(filter(None, (one.shown_point() for one in columns)))
+    marks = Marks(shown, any(one.has_dots for one in columns))
     for column in columns:
-        column.settle(shown, separator, label)
+        column.settle(marks, separator, label)
     typed = [one for one in columns if not one.is_text and not one.is_empty]
     nulls = {word for one in typed for word in one.null_words}
     for column in columns:

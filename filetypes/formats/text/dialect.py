@@ -9,7 +9,7 @@ from elfs.errors import ArgumentError, FormatError
 from elfs.support.resources import KIB, MIB, whole_number
 from filetypes.formats.text.heading import Heading, heading_of
 from filetypes.formats.text.kinds import marked_encoding, wrong_encoding
-from filetypes.formats.text.lines import GAPS, LINE, RUNS, Cut, Row, cut
+from filetypes.formats.text.lines import GAPS, LINE, RUNS, Cut, Row, Spans, by_places, cut
 from filetypes.formats.text.spellings import is_null, is_value
 
 _DELIMITERS = "\t;|,"
@@ -24,6 +24,7 @@ class Dialect(NamedTuple):
     separator: str
     """A character, or `RUNS` or `GAPS`."""
     has_quotes: bool
+    spans: Spans
     heading: Heading
     above: list[str]
     """The lines that are no part of the table: skipped ones, titles and comments."""
@@ -88,7 +89,7 @@ def sniff(device: Device, options: ReadOptions) -> Dialect:
         _check_single_column(found.table, device.name)
     heading = heading_of(found, device.name, options)
     above = [*text[:begin].splitlines(), *(row.text for row in heading.above if not row.is_empty)]
-    return Dialect(encoding, found.separator, found.has_quotes, heading, above)
+    return Dialect(encoding, found.separator, found.has_quotes, found.spans, heading, above)
 
 
 def _stated(text: str, options: ReadOptions) -> tuple[str | None, int]:
@@ -117,15 +118,20 @@ def _best_cut(text: str, begin: int, delimiter: str | None, is_whole: bool) -> C
     if delimiter is None and best.width > 1 and not best.irregular:
         return best
     # Single spaces count only where nothing else is regular, as empty cells then lie between.
-    spaced = max(map(by, (RUNS, GAPS)), key=regularity)
-    if (spaced.irregular or spaced.width < 2) and not (single := by(" ")).irregular:
+    runs, single = by(RUNS), by(" ")
+    spaced = max(runs, by(GAPS), key=regularity)
+    if (spaced.irregular or spaced.width < 2) and not single.irregular:
         spaced = max(spaced, single, key=regularity)
+    elif (best.width < 2 or delimiter) and (placed := by_places(runs)) and _has_values(placed):
+        return placed
     if delimiter is not None:
         return spaced
-    last = spaced.table[-1].cells if spaced.table else []
+    if not spaced.table:
+        return best if best.width > 1 else spaced
+    last = spaced.table[-1].cells
     if spaced.width < 2 or any(re.search(r"^\||[,;]$", cell) for cell in last):
         return best
-    has_values = any(is_value(cell) for row in spaced.table for cell in row.cells)
+    has_values = _has_values(spaced)
     if best.width > 1:
         return spaced if has_values and not spaced.irregular else best
     is_one_name = len(spaced.table[0].cells) == 1 and spaced.irregular
@@ -135,6 +141,10 @@ def _best_cut(text: str, begin: int, delimiter: str | None, is_whole: bool) -> C
         if is_table and not is_one_name and 2 * spaced.irregular < len(spaced.table)
         else best
     )
+
+
+def _has_values(found: Cut) -> bool:
+    return any(is_value(cell) for row in found.table for cell in row.cells)
 
 
 def _check_single_column(rows: list[Row], label: str) -> None:

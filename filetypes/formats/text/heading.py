@@ -31,17 +31,45 @@ class Heading(NamedTuple):
     """Where the data may begin."""
     typed: list[bool]
     has_quoted_names: bool = False
+    rule: Row | None = None
+    """The one below the names. It may be drawn again further down."""
 
 
 def heading_of(cut: Cut, label: str, options: ReadOptions) -> Heading:
     """Warns of each guess that the rows do not bear out."""
-    return _Reading(cut, label, options).heading()
+    heading = _Reading(cut, label, options).heading()
+    _check_body(heading, label)
+    return heading
+
+
+def _check_body(heading: Heading, label: str) -> None:
+    """Look for signs of another table, and of rows that were meant as comments."""
+    body, width = heading.body, len(heading.names)
+    for at, row in enumerate(body[:-1] if heading.rule else ()):
+        if (
+            at > 1
+            and row.is_rule
+            and any(one.follows_blank or one.is_comment for one in body[at - 2 : at])
+        ):
+            raise FormatError(
+                f"{label} has a second table, at {body[at - 1].text[:80]!r}; split it"
+            )
+    marked = [row for row in body if row.is_comment]
+    for row in marked if len(marked) < len(body) else ():
+        words = row.text.lstrip("# ").replace(",", " ").split()
+        if not re.match(r"\s*#+\s", row.text) and len(row.cells) == width:
+            warn(f"{label}: the line {row.text[:80]!r} has a cell for each column, so it is data")
+            return
+        if len(words) == width and words != heading.names and set(words) & set(heading.names):
+            warn(f"{label}: the rows below {row.text[:80]!r} go in the same columns as those above")
+            return
 
 
 class _Reading:
     def __init__(self, cut: Cut, label: str, options: ReadOptions) -> None:
         self._cut, self._label, self._options, self._width = cut, label, options, cut.width
         self._table, self._stated = cut.table, options.header_rows
+        self._other_names: list[str] = []
         rows = (row for row in self._table if not row.is_empty and not row.is_rule)
         full = [row.cells for row in rows if len(row.cells) == self._width]
         self._columns = list(zip(*full[max(1, len(full) // 4) :] or full, strict=True))
@@ -61,8 +89,17 @@ class _Reading:
         if self._has_names(first, above):
             names = self._names([*first.cells, *unnamed], first.quoted[0])[: self._width]
             units, used = self._units(below)
-            start = [first, *below][used].end
-            return Heading(names, units, above, below[used:], start, self._typed, all(first.quoted))
+            last = [first, *below][used]
+            return Heading(
+                names,
+                units,
+                above,
+                below[used:],
+                last.end,
+                self._typed,
+                all(first.quoted),
+                last if last.is_rule else None,
+            )
         while above and above[-1].is_empty and len(above[-1].cells) == self._width:
             below, first = [first, *below], above.pop()
         names, units = ([], []) if self._stated == 0 else self._names_above(above)
@@ -72,6 +109,11 @@ class _Reading:
             warn(
                 f"{self._label} has no header row, so its columns are named col1, col2 and so on; "
                 "--header-rows 1 takes its first row for one"
+            )
+        if self._other_names:
+            warn(
+                f"{self._label}: the names are taken from its first comment, and not from "
+                f"the last, {' '.join(self._other_names)[:80]!r}; --skip-lines passes over comments"
             )
         return Heading(names or unnamed, units, above, [first, *below], first.begin, self._typed)
 
@@ -130,7 +172,7 @@ class _Reading:
         """Whether this row has them, as opposed to a comment above it or none."""
         cells = self._over_typed(row)
         words, values = list(filter(is_word, cells)), list(filter(is_value, cells))
-        if self._stated == 0 or (self._is_short_header(above) and not words):
+        if self._stated == 0 or (self._is_short_header(above) and (values or not words)):
             return False
         if row.is_comment or (words and not values) or self._is_quoted_alone(row):
             return True
@@ -185,7 +227,7 @@ class _Reading:
     def _warn_of_names(self, row: Row) -> None:
         warn(
             f"{self._label}: the line {row.text[:80]!r} is taken to give the names; "
-            "if it does not, pass --header-rows 0"
+            "if it does not, pass --header-rows 0 or --skip-lines"
         )
 
     def _names(self, cells: list[str], is_quoted: bool = False) -> list[str]:
@@ -219,12 +261,15 @@ class _Reading:
         return [], []
 
     def _commented(self, above: list[Row]) -> tuple[list[str], list[str]]:
-        """The names, and any units, in the last comments or else in the first."""
+        """Names above units in the last two comments; or else names in the first, or the last."""
         comments = [self._cells_in(row) for row in above if row.is_comment]
-        *_, first, last = [list[str]()] * 2 + comments
-        if first and last and all(is_unit(cell) for cell in last if cell):
-            return first, [cell.strip("[]()") for cell in last]
-        return last or next(iter(comments), []), []
+        *_, before, last = [list[str]()] * 2 + comments
+        if before and last and 2 * sum(is_unit(cell) for cell in last if cell) >= len(last):
+            return before, [cell.strip("[]()") for cell in last]
+        first = comments[0] if comments else []
+        if first and last and first != last:
+            self._other_names = last
+        return first or last, []
 
     def _cells_in(self, comment: Row) -> list[str]:
         """Those of a comment, if it has one for each column, and they are not values or prose."""
@@ -243,7 +288,10 @@ class _Reading:
         if not below or (below[0].is_rule and self._stated != 2):
             return [], len(below[:1])
         row, is_ruled = below[0], len(below) > 1 and below[1].is_rule
-        units = [cell.strip("[]()") for cell in row.cells]
+        units, is_ruled = (
+            [cell.strip("[]()") for cell in row.cells],
+            is_ruled and not any(map(is_value, row.cells)),
+        )
         if self._stated == 2 or (is_ruled and self._stated is None):
             return units, 1 + is_ruled
         is_named = self._fits(row) and any(map(is_word, self._over_typed(row)))

@@ -2,14 +2,16 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from filetypes.formats.text.spellings import BLANKS
+from filetypes.formats.text.spellings import BLANKS, is_word
 
 RUNS, GAPS = r"[ \t]+", r"[ \t]{2,}|\t"
 """Beside single characters, the separators of columns that are aligned."""
 
 LINE = re.compile(r"([^\r\n]*)(\r\n|\n|\r|\Z)")
+Spans = Sequence[tuple[int, int]]
 _MOST_ROWS = 2000
 _QUOTED = re.compile(r'"((?:[^"]|"")*+)"')
 
@@ -38,7 +40,8 @@ class Row(NamedTuple):
     @property
     def is_rule(self) -> bool:
         """Whether it is a line drawn above or below the names. Two dashes are a null."""
-        drawn = (re.fullmatch(r"[-=+: ]*", cell) for cell in self.cells)
+        cells = self.cells[1:-1] if self.text.startswith("|") else self.cells
+        drawn = (re.fullmatch(r"[-=+: ]+", cell) for cell in cells)
         return bool(re.search("---|===", self.text)) and all(drawn)
 
 
@@ -48,6 +51,8 @@ class Cut(NamedTuple):
     separator: str
     has_quotes: bool
     rows: list[Row]
+    spans: Spans = ()
+    """Where the columns stand, if only that tells a row's cells apart."""
 
     @property
     def table(self) -> list[Row]:
@@ -58,7 +63,9 @@ class Cut(NamedTuple):
     @property
     def width(self) -> int:
         """The usual number of cells."""
-        counts = Counter(len(row.cells) for row in self.table or self.rows[-1:])
+        counts = Counter(len(row.cells) for row in self.table)
+        if not counts and self.rows:
+            return max(1, len(cells := self.rows[-1].cells) - (cells[0] == "#"))
         return max(counts, key=lambda width: (counts[width], width), default=0)
 
     @property
@@ -74,6 +81,49 @@ def cut(text: str, start: int, separator: str, is_whole: bool) -> Cut:
         if (rows := _rows(text, start, separator, has_quotes, is_whole)) is not None:
             break
     return Cut(separator, has_quotes, rows or [])
+
+
+def by_places(runs: Cut) -> Cut | None:
+    """Aligned columns in which cells have spaces or are blank, if each stands below one name."""
+    table = runs.table
+    if len(table) < 2 or any("\t" in row.text or any(row.quoted) for row in table):
+        return None
+    used = {at for row in table for at, mark in enumerate(row.text) if mark != " "}
+    marks = "".join(" x"[at in used] for at in range(max(used) + 1))
+    spans = [found.span() for found in re.finditer("x+", marks)]
+    names = next((row for row in table if not row.is_rule), table[0])
+    if len(spans) < 2 or cells_at(names.text, spans) != names.cells:
+        return None
+    placed = {row.begin: cells_at(row.text, spans) or [] for row in table}
+    moved = [row for row in table if placed[row.begin] != row.cells]
+    if not moved or not any(row.text.startswith(" ") or "  " in row.text for row in table):
+        return None
+    # Where blanks give every row its number of cells too, places must explain the odd ones well.
+    filled = [list(filter(None, placed[row.begin])) for row in moved]
+    is_plain = all(
+        len(cells) > 1 and is_word(max(cells, key=lambda cell: " " in cell).split()[0])
+        for cells in filled
+    )
+    if not runs.irregular and (not is_plain or 2 * len(moved) > len(table)):
+        return None
+    rows = [
+        row._replace(cells=placed[row.begin], quoted=[False] * len(spans))
+        if row.begin in placed
+        else row
+        for row in runs.rows
+    ]
+    return Cut(RUNS, False, rows, spans)
+
+
+def cells_at(line: str, spans: Spans) -> list[str] | None:
+    """A line's cells, unless some word stands in no one column."""
+    ends: dict[int, tuple[int, int]] = {}
+    for word in re.finditer(r"\S+", line):
+        met = [at for at, (a, b) in enumerate(spans) if a < word.end() and word.start() < b]
+        if len(met) != 1:
+            return None
+        ends[met[0]] = ends.get(met[0], word.span())[0], word.end()
+    return [line[slice(*ends[at])] if at in ends else "" for at in range(len(spans))]
 
 
 def _rows(text: str, at: int, separator: str, has_quotes: bool, is_whole: bool) -> list[Row] | None:

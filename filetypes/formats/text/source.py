@@ -41,14 +41,16 @@ def csv_source(device: Device, options: ReadOptions) -> Source:
         )
     settle_all(columns, dialect.separator, device.name)
     # A trailing delimiter makes a column with neither a name nor values.
-    is_named = any(heading.names)
+    is_named, first = any(heading.names), int(dialect.separator == "|")
     kept = [
         at
         for at, one in enumerate(columns)
-        if heading.names[at] or not one.is_empty or (not is_named and at < len(columns) - 1)
+        if heading.names[at]
+        or not one.is_empty
+        or (not is_named and first <= at < len(columns) - 1)
     ]
     texts = {at for at in kept if columns[at].is_text and not is_padded}
-    verbatim = {at for at in texts if at in quoted or columns[at].name in options.text}
+    verbatim = {at for at in texts if at in quoted or options.is_text(columns[at].name)}
     for at in sorted(survey.padded.keys() & (texts - verbatim)):
         name = columns[at].name
         warn(

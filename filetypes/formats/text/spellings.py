@@ -23,8 +23,8 @@ _UNIT_WORDS = re.compile(
 
 
 def is_null(cell: str) -> bool:
-    """Whether it would be missing among numbers."""
-    return cell in NULLS or cell in NANS
+    """Whether it stands for a missing number."""
+    return cell in NULLS or cell in NANS or cell in ("INDEF", "...", "---", "?")
 
 
 def is_value(cell: str) -> bool:

@@ -4,6 +4,7 @@ import datetime
 
 import numpy as np
 import pytest
+from astropy.table import MaskedColumn, Table
 
 import elfs
 from elfs import QueryWindow
@@ -175,6 +176,13 @@ def test_a_late_fraction_does_not_round_earlier_identifiers(read):
         ("[Fe/H],<z>\n1,2\n", "[Fe/H] <z>", 1),
         ("[3.6],[4.5]\n1,2\n", "[3.6] [4.5]", 1),
         ("n,x\n1,a\n#2,b\n3,c\n# so, far\n", "n x", 3),
+        ("V,B\n12.5,13.1\n---,\n11.0,11.5\n", "V B", 3),
+        ("A INDEF INDEF\nB 1.5 2.5\nC 2.5 3.5\n", "col1 col2 col3", 3),
+        ("# time mag err\n# HJD mag mag\n1 2 3\n", "time mag err", 1),
+        ("# RA DEC\n# J2000 coordinates\n1 2\n", "RA DEC", 1),
+        ('"a" "b"\n"1" 1.5 "x"\n"2" NA NA\n', "col1 a b", 2),
+        ("+---+---+\n| a | b |\n+---+---+\n| 1 | 2 |\n| 3 | 4 |\n+---+---+\n", "a b", 2),
+        ("# ra dec\n", "ra dec", 0),
         ("colour,n\n#ff0000,1\n#00ff00,2\n", "colour n", 2),
         ('"x" "y"\n"1" 1.5 2\n"2" 2.5 3\n', "col1 x y", 2),
         ("# made by hand\n1 2 3\n4 5 6\n", "col1 col2 col3", 2),
@@ -203,6 +211,8 @@ def test_every_line_is_accounted_for(read, content, names, count):
             "Dear reader, this is\nno table. It is a letter\nthat somebody left here\n",
             "looks like prose",
         ),
+        ("name;mag;refs\nA;12.345;1,2\nB;9.870;3\n", "--decimal"),
+        ("a\tb\n---\t---\n1\t2\n3\t4\n\nc\td\n---\t---\n5\t6\n", "a second table"),
         ('{"a": [1, 2]}', "looks like JSON"),
         ("<!DOCTYPE html>\n<p>Not found</p>", "looks like HTML"),
         ("a,b\n" + "1,x\n" * 3000 + '2,"y\n3,z\n', "never closes"),
@@ -226,6 +236,8 @@ def test_the_options_settle_the_heading(read):
     content = "a note\n1,2\nfoo,bar\n3,4\n"
     assert read(content, skip_lines=1, header_rows=2).dtype.names == ("1", "2")
     assert read(content, skip_lines=3, header_rows=0).tolist() == [(3, 4)]
+    with pytest.raises(elfs.ArgumentError, match="'idd', which is no column"):
+        read("id,x\n1.10,1\n", text="idd")
     with pytest.raises(elfs.ArgumentError, match="header_rows"):
         read(content, header_rows=3)
 
@@ -234,3 +246,23 @@ def test_stray_spaces_are_trimmed_only_with_a_warning(read):
     with pytest.warns(elfs.ELFSWarning, match="loses the spaces around ' a'"):
         assert column(read, " a", "b", "c").tolist() == ["a", "b", "c"]
     assert column(read, " a", "b", "c", text=["x"]).tolist() == [" a", "b", "c"]
+
+
+@pytest.mark.parametrize("kind", ["fixed_width_two_line", "rst"])
+def test_aligned_cells_with_spaces_or_blanks_stay_in_their_columns(read, tmp_path, kind):
+    table = Table({"name": ["Deneb", "M 31", "Vega"], "V": [1.25, 3.5, 0.5]})
+    table["B"] = MaskedColumn([1.5, 0, 0.75], mask=[0, 1, 0])
+    table.write(tmp_path / "table", format=f"ascii.{kind}")
+    found = read((tmp_path / "table").read_text().replace("     \n", "\n"))
+    assert (found["name"].tolist(), found["V"].tolist()) == (
+        table["name"].tolist(),
+        [1.25, 3.5, 0.5],
+    )
+    np.testing.assert_array_equal(found["B"], [1.5, np.nan, 0.75])
+
+
+def test_comments_that_may_be_more_are_named(read):
+    with pytest.warns(elfs.ELFSWarning, match="'#B 2.5' has a cell for each column"):
+        assert len(read("name mag\nA 1.5\n#B 2.5\nC 3.5\n")) == 3
+    with pytest.warns(elfs.ELFSWarning, match="rows below '# dec ra'"):
+        read("# ra dec\n1 2.5\n# dec ra\n12.5 1\n")

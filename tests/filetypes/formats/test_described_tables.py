@@ -54,6 +54,7 @@ def write(table, path, kind, /, **options):
         ("votable", {}),
         ("votable", {"tabledata_format": "binary2"}),
         ("parquet", {}),
+        ("fits", {"serialize_method": "data_mask"}),
         ("hdf5", {"path": "survey/stars", "serialize_meta": True}),
     ],
 )
@@ -69,6 +70,15 @@ def test_a_catalogue_is_read_by_the_readme_beside_it(read, tmp_path):
     (tmp_path / "table.dat").write_text("\n".join(lines[-2:]) + "\n")
     found, header = read(tmp_path / "table.dat")
     assert (found["mag"], header["units"]) == ([None, 7.5], {"ra": "deg"})
+
+
+def test_guessed_types_keep_zeros_and_distinct_names(read, tmp_path):
+    (tmp_path / "a").write_text("|   id|  dec|   n|\n   007   -00    1\n   008    05    2\n")
+    assert read(tmp_path / "a")[0] == {"id": ["007", "008"], "dec": ["-00", "05"], "n": [1, 2]}
+    table = pyarrow.table({"id": [1, 2], "version": ["1.1", "1.10"]})
+    parquet.write_to_dataset(table, tmp_path / "set", ["version"])
+    assert read(tmp_path / "set")[0] == table.to_pydict()
+    assert read(pandas.DataFrame({"x": np.array([258], ">i4")}))[0] == {"x": [258]}
 
 
 def test_sextractor_names_its_columns_in_comments(read, tmp_path):
@@ -101,11 +111,12 @@ def test_a_votable_of_several_tables_or_of_none(read, tmp_path):
             read(tmp_path / "a")
 
 
-@pytest.mark.parametrize("kind", [None, "ascii.ecsv", "parquet"])
+@pytest.mark.parametrize("kind", [None, "ascii.ecsv", "parquet", "hdf5"])
 def test_times_and_positions_go_by_their_meaning(read, tmp_path, kind):
     table = Table({"t": Time(["2020-01-01T00:00:37", "2021-01-01T00:00:37"], scale="tai")})
     table["c"], table["d"] = SkyCoord([1, 2], [3, 4], unit="deg"), TimeDelta([1, 2] * units.day)
-    found, header = read(write(table, tmp_path / "a", kind) if kind else table)
+    options = {"path": "t", "serialize_meta": True} if kind == "hdf5" else {}
+    found, header = read(write(table, tmp_path / "a", kind, **options) if kind else table)
     assert found["t"][0] == datetime.datetime(2020, 1, 1)
     assert (found["c.dec"], found["d"], header["units"]["c.ra"]) == ([3, 4], [86400, 172800], "deg")
 
