@@ -58,6 +58,8 @@ class _Conversion:
         self._names = unique_names(schema.names)
         self._fields = dict(zip(self._names, schema, strict=True))
         self._kept = set(options.kept(self._names))
+        if not self._kept:
+            raise FormatError(f"{label} has no columns to convert")
         self._columns: dict[str, Column] = {}
         self._owners: dict[str, str] = {}
         """For each plain column, the one of the schema that it came from."""

@@ -15,7 +15,7 @@ from elfs.support.resources import KIB, MIB
 from filetypes.formats.arrow.libraries import compute, gathered, pyarrow
 from filetypes.formats.text.dialect import Dialect
 from filetypes.formats.text.kinds import wrong_encoding
-from filetypes.formats.text.lines import LINE, cells_at
+from filetypes.formats.text.lines import LINE, RUNS, cells_at
 from filetypes.formats.text.spellings import BLANKS
 
 arrow_csv = require("pyarrow.csv", "arrow")
@@ -56,6 +56,9 @@ class _Transcoded(io.RawIOBase):
     def _with_tabs(self, lines: str) -> str:
         if self._dialect.spans:
             return "".join(self._by_places(line[1]) + "\n" for line in LINE.finditer(lines))
+        if self._dialect.separator == RUNS and lines.isascii() and '"' not in lines:
+            rows = lines.replace("\r", "\n").split("\n")
+            return "\n".join(["\t".join(row.split()) for row in rows]) + "\n"
         if self._dialect.has_quotes and lines.count('"') % 2:
             lines += self._up_to_a_quote()
         pieces = (

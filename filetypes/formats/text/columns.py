@@ -123,7 +123,7 @@ class TextColumn:
             self._stray = self._stray or first_match(values.filter(compute.invert(is_number)), "")
 
     def _has_taken_integers(self, values: Any) -> bool:
-        """Integers that any float holds fit the other numbers too, which saves asking them."""
+        """What reads the least of some integers reads all, if no float rounds them."""
         if (
             not self._readings
             or self._readings[0] is not self._signed
@@ -131,7 +131,7 @@ class TextColumn:
         ):
             return False
         ends = compute.min_max(self._signed.read(values)).as_py().values()
-        if max(map(abs, ends)) > 2**53:
+        if self.points and max(map(abs, ends)) > 2**53:
             return False
         least = values.slice(compute.index(self._signed.read(values), min(ends)).as_py(), 1)
         self._readings = [one for one in self._readings if one.fits(least)]

@@ -213,6 +213,7 @@ def test_every_line_is_accounted_for(read, content, names, count):
         ),
         ("name;mag;refs\nA;12.345;1,2\nB;9.870;3\n", "--decimal"),
         ("a\tb\n---\t---\n1\t2\n3\t4\n\nc\td\n---\t---\n5\t6\n", "a second table"),
+        ("#\n", "has no columns"),
         ('{"a": [1, 2]}', "looks like JSON"),
         ("<!DOCTYPE html>\n<p>Not found</p>", "looks like HTML"),
         ("a,b\n" + "1,x\n" * 3000 + '2,"y\n3,z\n', "never closes"),
