@@ -95,9 +95,8 @@ def cells_of(
 
     def judge(row: Any) -> str:
         drawn = "-=+" * bool(dialect.heading.rule)
-        if row.text.strip(BLANKS + delimiter + drawn) and not row.text.lstrip(BLANKS).startswith(
-            "#"
-        ):
+        is_comment = row.text.lstrip(BLANKS).startswith("#")
+        if row.text.strip(BLANKS + delimiter + drawn) and not is_comment:
             faults.append(row)
         return "error" if faults else "skip"
 

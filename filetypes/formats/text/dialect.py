@@ -7,6 +7,7 @@ from elfs.base.formats import ReadOptions
 from elfs.devices import Device
 from elfs.errors import ArgumentError, FormatError
 from elfs.support.resources import KIB, MIB, whole_number
+from filetypes.formats.text.body import check_for_another_table, warn_of_comments
 from filetypes.formats.text.heading import Heading, heading_of
 from filetypes.formats.text.kinds import marked_encoding, wrong_encoding
 from filetypes.formats.text.lines import GAPS, LINE, RUNS, Cut, Row, Spans, by_places, cut
@@ -88,6 +89,8 @@ def sniff(device: Device, options: ReadOptions) -> Dialect:
     if found.width == 1 and delimiter is None:
         _check_single_column(found.table, device.name)
     heading = heading_of(found, device.name, options)
+    check_for_another_table(heading, device.name)
+    warn_of_comments(heading, device.name)
     above = [*text[:begin].splitlines(), *(row.text for row in heading.above if not row.is_empty)]
     return Dialect(encoding, found.separator, found.has_quotes, found.spans, heading, above)
 

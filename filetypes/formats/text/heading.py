@@ -37,32 +37,7 @@ class Heading(NamedTuple):
 
 def heading_of(cut: Cut, label: str, options: ReadOptions) -> Heading:
     """Warns of each guess that the rows do not bear out."""
-    heading = _Reading(cut, label, options).heading()
-    _check_body(heading, label)
-    return heading
-
-
-def _check_body(heading: Heading, label: str) -> None:
-    """Look for signs of another table, and of rows that were meant as comments."""
-    body, width = heading.body, len(heading.names)
-    for at, row in enumerate(body[:-1] if heading.rule else ()):
-        if (
-            at > 1
-            and row.is_rule
-            and any(one.follows_blank or one.is_comment for one in body[at - 2 : at])
-        ):
-            raise FormatError(
-                f"{label} has a second table, at {body[at - 1].text[:80]!r}; split it"
-            )
-    marked = [row for row in body if row.is_comment]
-    for row in marked if len(marked) < len(body) else ():
-        words = row.text.lstrip("# ").replace(",", " ").split()
-        if not re.match(r"\s*#+\s", row.text) and len(row.cells) == width:
-            warn(f"{label}: the line {row.text[:80]!r} has a cell for each column, so it is data")
-            return
-        if len(words) == width and words != heading.names and set(words) & set(heading.names):
-            warn(f"{label}: the rows below {row.text[:80]!r} go in the same columns as those above")
-            return
+    return _Reading(cut, label, options).heading()
 
 
 class _Reading:
@@ -288,10 +263,8 @@ class _Reading:
         if not below or (below[0].is_rule and self._stated != 2):
             return [], len(below[:1])
         row, is_ruled = below[0], len(below) > 1 and below[1].is_rule
-        units, is_ruled = (
-            [cell.strip("[]()") for cell in row.cells],
-            is_ruled and not any(map(is_value, row.cells)),
-        )
+        is_ruled = is_ruled and not any(map(is_value, row.cells))
+        units = [cell.strip("[]()") for cell in row.cells]
         if self._stated == 2 or (is_ruled and self._stated is None):
             return units, 1 + is_ruled
         is_named = self._fits(row) and any(map(is_word, self._over_typed(row)))
