@@ -54,9 +54,16 @@ def warn_of_left_out(by_reason: Mapping[str, Collection[str]], label: str) -> No
 
 
 def _chosen(
-    arrays: Mapping[str, Any], spaces: Mapping[str, object], options: ReadOptions, label: str
+    arrays: Mapping[str, Any],
+    spaces: Mapping[str, object],
+    options: ReadOptions,
+    label: str,
+    last_resorts: Mapping[str, set[str]],
 ) -> list[str]:
-    """The variables asked for; or else the largest, with all others in the same space."""
+    """The variables asked for; or else the largest, with all others in the same space.
+
+    The `last_resorts`, by reason, are taken unasked only if there is nothing else.
+    """
     numeric = {name: one for name, one in arrays.items() if is_numeric(one)}
     for name in options.variable:
         if name.strip("/") not in numeric:
@@ -70,14 +77,15 @@ def _chosen(
         return wanted
     kept = set(options.kept(arrays))
     usable = [name for name in numeric if name in kept] or list(numeric)
-    times = {name for name in usable if " since " in str(numeric[name].attrs.get("units"))}
-    usable = [name for name in usable if name not in times] or usable
+    by_reason = {}
+    for reason, names in last_resorts.items():
+        if others := [name for name in usable if name not in names]:
+            by_reason[reason], usable = names.intersection(usable), others
     largest = max(usable, key=lambda name: math.prod(numeric[name].shape))
     chosen = [name for name in usable if spaces[name] == spaces[largest]]
     singles = {name for name in kept if not arrays[name].shape}
-    by_reason = {
+    by_reason |= {
         f"on other dimensions than {largest}": set(usable) - set(chosen),
-        "times": times - set(usable),
         "single values": singles,
         "not numbers": kept - singles - numeric.keys(),
     }
@@ -153,15 +161,20 @@ def groups_source(groups: Mapping[str, Any], options: ReadOptions, label: str) -
         """A dimension's coordinates are in the nearest group above that has any."""
         homes = [path[: at + 1] for at in reversed(range(len(path))) if path[at] == "/"]
         found: dict[str, str] = {}
-        for dim, length in reversed(arrays[path].sizes.items()):
+        for dim, length in arrays[path].sizes.items():
             paths = (f"{home}{dim}" for home in (*homes, ""))
             fitting = [one for one in paths if one in axes and axes[one].shape == (length,)]
             found |= {str(dim): fitting[0]} if fitting else {}
-        return dict(reversed(found.items()))
+        return found
 
     for path, one in arrays.items():
         spaces[path] = one.shape, one.dims, *axes_of(path).values()
-    variables = {name: arrays[name] for name in _chosen(arrays, spaces, options, label)}
+    last_resorts = {
+        "times": {path for path, one in arrays.items() if " since " in str(one.attrs.get("units"))},
+        "in groups": {path for path in arrays if "/" in path and path not in groups.get("", ())},
+    }
+    chosen = _chosen(arrays, spaces, options, label, last_resorts)
+    variables = {name: arrays[name] for name in chosen}
     name, first = next(iter(variables.items()))
     if not options.variable:
         used = {path for one in arrays for path in axes_of(one).values()}
@@ -206,7 +219,7 @@ def bare_source(
 ) -> ArraySource:
     """Arrays that follow no convention, with their values as stored."""
     spaces = {name: one.shape for name, one in arrays.items()}
-    variables = {name: arrays[name] for name in _chosen(arrays, spaces, options, label)}
+    variables = {name: arrays[name] for name in _chosen(arrays, spaces, options, label, {})}
     if packed := [name for name, one in variables.items() if not _PACKING.isdisjoint(one.attrs)]:
         warn(
             f"{label}: {', '.join(packed)} are kept as stored, beside attributes that scale or "

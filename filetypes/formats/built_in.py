@@ -198,7 +198,7 @@ def _is_left_to_us(options: ReadOptions) -> bool:
 
 
 class Astronomical(_BuiltIn):
-    """Reads VOTable, ECSV, IPAC, CDS, MRT, and the tables of SExtractor, DAOphot and RDB."""
+    """Reads VOTable, ECSV, IPAC, CDS, MRT, RDB, TDAT, and the tables of SExtractor and DAOphot."""
 
     name = "astropy"
 

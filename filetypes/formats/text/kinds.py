@@ -23,6 +23,7 @@ _OF_ASTROPY = {
     "ipac": r"(\s*\\.*\n)++\s*\||\s*(\|.*\|[ \r]*\n){1,4}\s*[^|+\s]",
     "daophot": r"(#.*\n)*#N .*\n#U .*\n#F ",
     "sextractor": r"# +1 +[A-Za-z]\w*.*\n(# +\d+ +[A-Za-z]\w*.*\n)+ *[-+\d]",
+    "tdat": r"(\s*(#|//).*\n)*\s*<HEADER>\s*$",
     "rdb": r"(#.*\n)*.+\t.+\n\d*[NS](\t\d*[NS])+\r?\n",
 }
 _MARKUP = {

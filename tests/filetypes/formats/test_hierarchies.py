@@ -63,6 +63,15 @@ def test_groups_with_coordinates_of_their_own_are_not_mixed(convert, tmp_path):
     assert (list(file.variables), file.coords["x"].tolist()) == (["a/t"], [0, 1])
 
 
+def test_the_top_level_comes_before_its_groups(convert, tmp_path):
+    groups = {
+        name: xarray.Dataset({"t": (dim, np.arange(n))})
+        for name, dim, n in (("/", "x", 2), ("g", "y", 9))
+    }
+    with pytest.warns(elfs.ELFSWarning, match="g/t .in groups"):
+        assert convert(saved(xarray.DataTree.from_dict(groups), tmp_path / "a.nc")).shape == (2,)
+
+
 def test_whatever_is_left_out_is_named(convert, tmp_path):
     days = np.array(["2024-01-01", "2024-01-03"], "M8[ns]")
     given = {
