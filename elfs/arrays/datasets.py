@@ -69,8 +69,8 @@ def _chosen(
         if name.strip("/") not in numeric:
             raise ArgumentError(f"{label} has no numeric array {name!r}; {suggest(name, numeric)}")
     if not numeric:
-        others = f", but only {', '.join(arrays)}" if arrays else ""
-        raise FormatError(f"{label} holds no numeric arrays{others}")
+        only = f", but only {', '.join(arrays)}" if arrays else ""
+        raise FormatError(f"{label} holds no numeric arrays{only}")
     if wanted := [name.strip("/") for name in options.variable]:
         if len({spaces[name] for name in wanted}) > 1:
             raise ArgumentError(f"the variables {wanted} of {label} differ in their dimensions")
