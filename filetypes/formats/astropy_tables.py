@@ -162,7 +162,11 @@ class _Fields:
         time = time.unmasked
         if not hasattr(time, "isot"):
             return time.to("s")
-        time = time if time.scale == "local" else time.utc
+        from astropy.utils.iers import conf
+
+        # A conversion makes do with the leap seconds that are installed.
+        with conf.set_temp("auto_download", False), conf.set_temp("auto_max_age", None):
+            time = time if time.scale == "local" else time.utc
         is_far = np.any(abs(time.jd - _UNIX_EPOCH_JD) > 291 * 365)
         texts = np.asarray(type(time)(time, precision=6 if is_far else 9).isot)
         if (leaps := texts[np.char.find(texts, ":60.") > 0]).size:

@@ -50,6 +50,11 @@ def source_in_passes(
     return _Conversion(schema, label, options).source(passes)
 
 
+def _empty(kind: Any) -> Any:
+    """Of an extension, its storage: older versions of pyarrow make a broken array of the other."""
+    return pyarrow.nulls(0, getattr(kind, "storage_type", kind))
+
+
 class _Conversion:
     """It goes on past a column that cannot be stored, so that one error can name them all."""
 
@@ -121,7 +126,7 @@ class _Conversion:
 
     def _converted(self, names: Sequence[str], batches: Iterable[Any]) -> Iterator[Array]:
         """At least one batch, and none once there is a fault."""
-        empty = self._plain(names, [pyarrow.nulls(0, self._fields[name].type) for name in names])
+        empty = self._plain(names, [_empty(self._fields[name].type) for name in names])
         batch, batches = None, filter(len, batches)
         lists = [name for name, array in empty.items() if is_list(array.type)]
         for batch in self._measured(names, batches, lists) if lists else batches:
