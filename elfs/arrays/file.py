@@ -246,7 +246,7 @@ class ArrayFile(File):
                 keys.append(MeasuredKey(name, dtype, self.units.get))
         for dim, stored in self.internals.stored_coords.items():
             source_type = self.header.get("time_encodings", {}).get(dim, {}).get("dtype", "")
-            kind = CalendarKey if dim in self._dated_dims else CoordinateKey
+            kind = CalendarKey if self._is_dated(dim) else CoordinateKey
             keys.append(IndexKey(dim, self.internals.dimensions[dim]))
             keys.append(kind(dim + BY_COORDINATE, stored, self.units.get, source_type))
         if self._has_sky:
@@ -258,11 +258,10 @@ class ArrayFile(File):
         is_free = sky.SKY not in self.dims and sky.SKY not in self.variables
         return is_free and self.ndim > 1 and self.container.has_table(sky.HEADER)
 
-    @property
-    def _dated_dims(self) -> list[str]:
-        """Those whose coordinates are dates, held as text."""
-        texts = {d: one for d, one in self.internals.stored_coords.items() if one.dtype.kind == "U"}
-        return [dim for dim, one in texts.items() if len(one) and all(map(is_date, one.ends()))]
+    def _is_dated(self, dim: str) -> bool:
+        """Whether a dimension's coordinates are dates, held as text."""
+        stored = self.internals.stored_coords[dim]
+        return stored.dtype.kind == "U" and len(stored) > 0 and all(map(is_date, stored.ends()))
 
     def refine(self, selection: Selection) -> Selection:
         """Restate conditions on coordinates, and on the sky, as conditions on indices."""
@@ -270,7 +269,7 @@ class ArrayFile(File):
             selection = sky.narrowed(selection)
         for dim in self._coordinate_types:
             if (allowed := selection.conditions.get(dim + BY_COORDINATE)) is not None:
-                keys_of = ordinals if dim in self._dated_dims else np.asarray
+                keys_of = ordinals if self._is_dated(dim) else np.asarray
                 indices = self.internals.stored_coords[dim].where(allowed, keys_of)
                 selection = selection.without(dim + BY_COORDINATE).narrowed(dim, indices)
         return selection

@@ -23,9 +23,14 @@ _FORMS = (
     "(longitude, latitude, size) or (SkyCoord, size), with a height after the size if it differs; "
     "angles are degrees, quantities, or such as 2arcmin, 5h34m31s and -5d23m"
 )
-_OF_DISTORTIONS = re.compile(
-    r"[AB]P?_(ORDER|DMAX|\d+_\d+)|(CPDIS|CPERR|D2IM[A-Z]*|DP|AXISCORR)\d*(\..*)?"
-)
+OF_LOOKUPS = r"(CPDIS|CPERR|D2IM[A-Z]*|DP|AXISCORR)\d*(\..*)?"
+_OF_DISTORTIONS = rf"[AB]P?_(ORDER|DMAX|\d+_\d+)|{OF_LOOKUPS}"
+
+
+def drop_cards(header: Any, pattern: str) -> None:
+    """Remove all whose keywords match."""
+    for key in [key for key in header if re.fullmatch(pattern, key)]:
+        header.remove(key, ignore_missing=True, remove_all=True)
 
 
 def is_celestial(dims: Sequence[str]) -> bool:
@@ -34,7 +39,7 @@ def is_celestial(dims: Sequence[str]) -> bool:
 
 
 def hdus_of(header: bytes, tables: bytes) -> Any:
-    """An image's header as a primary one, and the extensions that its WCS refers to."""
+    """A header as a primary one, and some extensions, such as those that its WCS refers to."""
     from astropy.io import fits
 
     with warnings.catch_warnings():
@@ -57,8 +62,8 @@ def wcs_in(hdus: Any, version: str = "", with_distortions: bool = True) -> Any:
     from astropy.wcs import WCS
 
     header, level = hdus[0].header.copy(), log.level
-    for key in () if with_distortions else list(filter(_OF_DISTORTIONS.fullmatch, header)):
-        header.remove(key, ignore_missing=True, remove_all=True)
+    if not with_distortions:
+        drop_cards(header, _OF_DISTORTIONS)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         log.setLevel("ERROR")

@@ -11,6 +11,7 @@ from elfs.support.ndarrays import Array, DType, names_of
 _CELLS_AT_ONCE = 1 << 17
 FORMULA = r"'* *[-=+@\t\r]"
 """How text starts if it gets an apostrophe. Counting those already there lets a reader undo it."""
+GUARDED = f"^'({FORMULA})"
 
 _LIKE_A_VALUE = re.compile(
     r"[.\d][-+.,:/'\deEdDTZ]*|true|false|nan|inf(inity)?|n/?a|nat|null|none|<NA>|#.*|\s.*|.*\s",
@@ -81,7 +82,7 @@ def _in_quotes(text: str) -> str:
 
 def unguarded(text: str) -> str:
     """Without the apostrophe that kept it from being a formula."""
-    return re.sub(f"^'({FORMULA})", r"\1", text)
+    return re.sub(GUARDED, r"\1", text)
 
 
 def _guarded(cell: str | bytes) -> str:

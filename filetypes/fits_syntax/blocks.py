@@ -1,13 +1,11 @@
 """Blocks and cards, and kept tables as astropy's objects."""
 
-import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from astropy.io import fits
-
+from elfs.arrays.sky import hdus_of
 from elfs.errors import FormatError
 
 BLOCK = 2880
@@ -37,12 +35,10 @@ def as_binary_table(raw: bytes, clean: bool = True) -> bytes:
 def without_data(primary_header: bytes, extensions: bytes) -> Any:
     """An `HDUList` of stored extensions, after a primary header that describes no data."""
     with quietly():
-        empty = fits.PrimaryHDU().header.tostring().encode()
         tables = as_binary_table(extensions.ljust(padded(len(extensions)), b"\0"), clean=False)
         try:
-            hdus = fits.open(io.BytesIO(empty + tables), lazy_load_hdus=False)
+            hdus = hdus_of(primary_header, tables)
         except Exception as error:  # astropy raises many kinds.
             raise FormatError(f"astropy cannot read the source's tables ({error!r})") from error
-        hdus[0].header = fits.Header.fromstring(primary_header.translate(PRINTABLE))
         hdus[0].data = None
     return hdus

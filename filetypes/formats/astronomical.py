@@ -51,7 +51,7 @@ def read_by_astropy(given: Any, kind: str, label: str, options: ReadOptions, **m
     return astropy_source(table, options, label)
 
 
-def text_source(device: Device, kind: str, options: ReadOptions, **more: Any) -> Source:
+def text_source(device: Device, kind: str, options: ReadOptions) -> Source:
     """`kind` is one that `astropy_format` gives."""
     data = device.read(0, device.size())
     if kind == "votable":
@@ -63,8 +63,8 @@ def text_source(device: Device, kind: str, options: ReadOptions, **more: Any) ->
         raise wrong_encoding(device.name, encoding) from None
     except LookupError:
         raise ArgumentError(f"{encoding!r} is not an encoding") from None
-    if kind == "ipac" and sum(line.startswith("|") for line in lines) == 1:
-        more["converters"] = _codes_in(lines, device.name)
+    is_untyped = kind == "ipac" and sum(line.startswith("|") for line in lines) == 1
+    more = {"converters": _codes_in(lines, device.name)} if is_untyped else {}
     return read_by_astropy(lines, f"ascii.{kind}", device.name, options, guess=False, **more)
 
 

@@ -10,7 +10,7 @@ from elfs.base.formats import ReadOptions
 from elfs.errors import FormatError
 from elfs.records.layout import storable
 from elfs.records.sources.base import ArrayBatch, Batch, Source
-from elfs.support.ndarrays import Array, DType, names_of
+from elfs.support.ndarrays import Array, DType, names_of, table_of
 from filetypes.formats.naming import DATA_SET
 
 ASTROPY_NOTES = ".__table_column_meta__"
@@ -74,8 +74,7 @@ class _Rows(Source):
         self._data_set, self._label = data_set, label
         paths = {".".join(path): path for path in _leaves(data_set.dtype, ())}
         self._paths = {name: paths[name] for name in options.kept(paths)}
-        empty = self._columns(np.empty(0, data_set.dtype))
-        self.dtype = storable(np.dtype([(n, one.dtype, one.shape[1:]) for n, one in empty.items()]))
+        self.dtype = storable(table_of(self._columns(np.empty(0, data_set.dtype))).dtype)
         self.header = {"meta": plain_attributes(data_set.attrs)}
 
     def __len__(self) -> int:
@@ -86,10 +85,7 @@ class _Rows(Source):
             rows = self._data_set[start:stop]
         except (OSError, RuntimeError) as error:
             raise FormatError(f"{self._label} is cut short or damaged: {error}") from error
-        records = np.empty(stop - start, self.dtype)
-        for name, values in self._columns(rows).items():
-            records[name] = values
-        return ArrayBatch(records)
+        return ArrayBatch(table_of(self._columns(rows)))
 
     def _columns(self, rows: Array) -> dict[str, Array]:
         columns = {}

@@ -13,7 +13,7 @@ from astropy.utils.exceptions import AstropyWarning
 
 from elfs.arrays.file import ArrayFile
 from elfs.arrays.keys import BY_COORDINATE
-from elfs.arrays.sky import HEADER, hdus_of, stored_hdus
+from elfs.arrays.sky import HEADER, OF_LOOKUPS, drop_cards, hdus_of, stored_hdus
 from elfs.arrays.streaming import Conversion, write_dense
 from elfs.errors import ArgumentError, warn
 from elfs.selecting.runs import Extent, Indices, even_step
@@ -24,7 +24,6 @@ from filetypes.formats.fits.image import OFFSETS, world_coordinates
 from filetypes.formats.fits.regridding import (
     Side,
     check,
-    drop_lookups,
     has_wcs,
     lacks_lookups,
     regrid,
@@ -106,8 +105,8 @@ def _cut_out(file: ArrayFile, box: Extent) -> Any:
             "the tables of the image's distortions are not in the file, so its WCS goes out "
             "without them; convert the whole FITS file again to keep them"
         )
-        drop_lookups(source[0].header)
-        drop_lookups(cut[0].header)
+        drop_cards(source[0].header, OF_LOOKUPS)
+        drop_cards(cut[0].header, OF_LOOKUPS)
     sides = [Side(int(one[0]), step or 1, len(one)) for one, step in zip(box, steps, strict=True)]
     try:
         regrid(cut, sides[::-1])

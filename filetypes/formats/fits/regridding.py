@@ -16,7 +16,6 @@ from elfs.support.ndarrays import Array
 
 _OF_A_WCS = re.compile(r"(?:C(?:TYPE|RPIX|RVAL|DELT)\d+|(?:PC|CD)\d+_\d+)([A-Z]?)")
 _SIP = re.compile(r"([AB])P?_(\d+)_(\d+)")
-_LOOKUP = re.compile(r"(CPDIS|CPERR|D2IM[A-Z]*|DP|AXISCORR)\d*(\..*)?")
 _SPECTRAL = "FREQ", "VELO", "FELO", "VRAD", "VOPT"
 _MOST_ERROR = 1e-3  # Of a pixel.
 
@@ -50,12 +49,6 @@ def lacks_lookups(hdus: Any) -> bool:
         str(header.get(f"{key}{n}")).lower() == "lookup" and name not in hdus
         for (key, name), n in product(needed.items(), (1, 2))
     )
-
-
-def drop_lookups(header: Any) -> None:
-    """Remove the cards that refer to them."""
-    for key in [key for key in header if _LOOKUP.fullmatch(key)]:
-        header.remove(key, ignore_missing=True, remove_all=True)
 
 
 def regrid(hdus: Any, sides: Sequence[Side]) -> None:

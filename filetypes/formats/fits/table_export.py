@@ -11,7 +11,7 @@ from astropy.io import fits
 from elfs.base.file import File
 from elfs.base.formats import Window, reported
 from elfs.errors import ArgumentError, warn
-from elfs.support.ndarrays import Array, DType, names_of
+from elfs.support.ndarrays import names_of
 from elfs.support.resources import Progress
 from filetypes.fits_syntax.blocks import BLOCK, PRINTABLE, quietly
 from filetypes.formats.fits.table import HEADERS
@@ -57,13 +57,9 @@ def write_records(window: Window, stream: BinaryIO, progress: Progress) -> None:
         name: int(np.array(nulls[name], dtype[name].base).astype(signed[name])) for name in signed
     }
     stream.write(header_bytes({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}))
-    batches = (_as(stored, batch) for batch in reported(window, progress))
+    batches = (batch.astype(stored, copy=False) for batch in reported(window, progress))
     keywords = _keywords(file.header, names) | _commentary(file)
     write_table(stream, batches, stored, widths, keywords, units=file.units, nulls=nulls)
-
-
-def _as(dtype: DType, records: Array) -> Array:
-    return records.astype(dtype, copy=False)
 
 
 def _keywords(header: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from elfs.base.formats import ReadOptions
 from elfs.errors import ArgumentError, FormatError, warn
-from elfs.support.csv_writing import FORMULA
+from elfs.support.csv_writing import GUARDED
 from filetypes.formats.arrow.libraries import compute, pyarrow
 from filetypes.formats.text.readings import (
     GROUP_MARKS,
@@ -205,7 +205,7 @@ class TextColumn:
             return pyarrow.nulls(len(cells))
         if self._readings:
             return self._readings[0].read(without(cells, _NULLS))
-        return compute.replace_substring_regex(cells, f"^'({FORMULA})", r"\1")
+        return compute.replace_substring_regex(cells, GUARDED, r"\1")
 
 
 def settle_all(columns: Sequence[TextColumn], separator: str, label: str) -> None:

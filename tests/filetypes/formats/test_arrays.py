@@ -24,19 +24,6 @@ pytestmark = pytest.mark.filterwarnings(
 IMAGES = ["grs_13co_cube.fits", "ngc1316_rice_int16.fits", "parkes_1904-66_nan.fits"]
 
 
-@pytest.fixture
-def convert(tmp_path):
-    files = []
-
-    def convert(source, **options):
-        files.append(elfs.convert(source, tmp_path / f"{len(files)}.block", **options))
-        return files[-1]
-
-    yield convert
-    for file in files:
-        file.close()
-
-
 def assert_cut_out(file, header, tmp_path):
     """Every pixel of a strided cut-out has the world coordinates that it had before."""
     window = QueryWindow(file)

@@ -65,17 +65,12 @@ def with_a_table_of_wavelengths():
 
 
 @pytest.fixture
-def convert(tmp_path):
-    files = []
-
-    def convert(hdus):
+def convert(convert, tmp_path):
+    def from_hdus(hdus):
         hdus.writeto(tmp_path / "whole.fits", overwrite=True)
-        files.append(elfs.convert(tmp_path / "whole.fits", tmp_path / str(len(files)), hdu=0))
-        return files[-1]
+        return convert(tmp_path / "whole.fits", hdu=0)
 
-    yield convert
-    for file in files:
-        file.close()
+    return from_hdus
 
 
 def cut_out(file, path, steps):

@@ -16,19 +16,6 @@ from elfs.cli import main
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 
 
-@pytest.fixture
-def convert(tmp_path):
-    files = []
-
-    def convert(source, **options):
-        files.append(elfs.convert(source, tmp_path / f"{len(files)}.block", **options))
-        return files[-1]
-
-    yield convert
-    for file in files:
-        file.close()
-
-
 def saved(data, path, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
