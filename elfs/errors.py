@@ -70,6 +70,10 @@ class MissingExtraError(ELFSError, ImportError):
     """An optional dependency is not installed."""
 
 
+UNREADABLE = (CorruptFileError, DeviceError)
+"""How reading a damaged part of a file fails."""
+
+
 class ELFSWarning(UserWarning):
     """Something in the input deserves attention, though the work went on."""
 

@@ -1,8 +1,8 @@
 """How queries, indexing and tools read and write an array file."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from elfs.arrays.calendars import as_dates
 from elfs.arrays.coordinates import StoredCoordinates, coordinate_types
 from elfs.arrays.keys import BY_COORDINATE
 from elfs.arrays.reading import BoxReader
+from elfs.arrays.sources import Written
 from elfs.base.capabilities import Boxes, Coordinates, Labelled
 from elfs.base.scan import Scan
-from elfs.errors import ArgumentError
+from elfs.errors import UNREADABLE, ArgumentError
 from elfs.selecting.keys import Names
-from elfs.selecting.runs import Extent, Indices, listed, part_of
+from elfs.selecting.runs import Extent, Indices, indices_in, listed, part_of
 from elfs.selecting.selection import Selection
 from elfs.storage.pages import Tally
 from elfs.support.extras import require
@@ -28,6 +29,13 @@ if TYPE_CHECKING:  # Indexing needs no scan.
     from elfs.arrays.scan import Request, Tiles
 
 _BYTES_FOR_AN_INDEX = 128
+
+
+class Loss(NamedTuple):
+    """Some values that cannot be read, and a box that holds them."""
+
+    box: Sequence[range]
+    values: int
 
 
 class ArrayAccess(BoxReader, Boxes, Coordinates, Labelled):
@@ -162,6 +170,34 @@ class ArrayAccess(BoxReader, Boxes, Coordinates, Labelled):
             return
         for tile in tiles_from(self.cuts_along_grain(extent, most, longest)):
             write(name, listed(part_of(extent, tile)), np.asarray(values[tile], dtype))
+
+    def written(self) -> Mapping[str, Written]:
+        """Which parts of the variables are stored, if the type can leave any out."""
+        return {}
+
+    def read_intact(self, name: str, box: Sequence[range], out: Array) -> Iterator[Loss]:
+        """Put in `out` what can be read of a box. Halves it, down to single units, to find that."""
+        try:
+            out[...] = self._read_stored(name, box)
+            return
+        except UNREADABLE:
+            pass
+        for at, (side, unit) in enumerate(zip(box, self.unit_shape, strict=True)):
+            if (first := side[0] // unit) < (last := side[-1] // unit):
+                middle = (first + last + 1) // 2 * unit - side[0]
+                for half in (slice(middle), slice(middle, None)):
+                    part = [*box[:at], side[half], *box[at + 1 :]]
+                    yield from self.read_intact(name, part, out[(slice(None),) * at + (half,)])
+                return
+        if not self._rescue(name, box, out):
+            yield Loss(box, out.size)
+
+    def _read_stored(self, name: str, box: Sequence[range]) -> Array:
+        return self.read_variables([name], list(map(indices_in, box)))
+
+    def _rescue(self, name: str, box: Sequence[range], out: Array) -> bool:
+        """Read part of one unit in spite of damage, if the type has a way."""
+        return False
 
     def sample_values(self, name: str, count: int) -> Array | None:
         """About `count` typical values, if the type has a cheaper way than reading tiles."""

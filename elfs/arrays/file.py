@@ -2,10 +2,11 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import attrs
 import numpy as np
 
 from elfs.arrays import sky
@@ -38,6 +39,9 @@ if TYPE_CHECKING:
 
 _MOST_ELEMENTS = 2**62
 
+Layout = tuple[Callable[..., None], dict[str, Any]]
+"""A `lay_out`, and the keywords to give it."""
+
 
 class ArrayFile(File):
     """One or more variables on the same named dimensions, indexed as NumPy arrays are.
@@ -45,7 +49,7 @@ class ArrayFile(File):
     A type supplies `lay_out`, `read_box`, `write_box` and `grow`.
     """
 
-    _unlisted: ClassVar[tuple[str, ...]] = ("as_source",)
+    _unlisted: ClassVar[tuple[str, ...]] = ("as_source", "salvage_layout")
 
     def __init__(self, container: Container, resources: Resources) -> None:
         super().__init__(container, resources)
@@ -135,7 +139,8 @@ class ArrayFile(File):
 
         with self._lock:
             self._save_changes(self.writer())
-            source, recipe = self.as_source(), Recipe(self.type_name, self.lay_out, self.layout())
+            source = attrs.evolve(self.as_source(), written=self.internals.written())
+            recipe = Recipe(self.type_name, self.lay_out, self.layout())
             self._replace_with(partial(fill, recipe, source, self.resources, progress))
 
     def report_stats(self) -> dict[str, Any]:
@@ -147,6 +152,14 @@ class ArrayFile(File):
     def layout(self) -> dict[str, Any]:
         """The keywords with which `lay_out` would write this file again."""
         return {}
+
+    def salvage_layout(self) -> Layout:
+        """What stores the values that `internals.read_intact` gives.
+
+        The built-in types read them as they are stored, past a subclass's hooks, and so name
+        their own `lay_out`.
+        """
+        return self.lay_out, self.layout()
 
     @property
     def ndim(self) -> int:

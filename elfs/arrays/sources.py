@@ -29,6 +29,24 @@ class Unwritten(NamedTuple):
     dtype: Any
 
 
+class Written(NamedTuple):
+    """Which blocks of a variable have been written. The others hold its fill value."""
+
+    marks: Array
+    block_shape: Sequence[int]
+    fill: Array
+
+    def in_blocks_of(self, sides: Sequence[int], shape: Sequence[int]) -> Array:
+        """Marks for blocks of another shape: those that overlap a written one."""
+        marks = self.marks
+        for at, (old, new, length) in enumerate(zip(self.block_shape, sides, shape, strict=True)):
+            if old != new:
+                starts = np.arange(0, length, new)
+                lasts = marks.take((np.minimum(starts + new, length) - 1) // old, at)
+                marks = np.logical_or.reduceat(marks, starts // old, at) | lasts
+        return marks
+
+
 @attrs.frozen
 class ArraySource:
     """Variables of one shape. Each has a `shape` and `dtype`, and can be read by slices."""
@@ -45,6 +63,9 @@ class ArraySource:
 
     cluster: "Cluster | None" = None
     """Workers that can open this source too, and are to share its conversion."""
+
+    written: Mapping[str, Written] = attrs.Factory(dict)
+    """For variables of which a type with the same fill value need not store all."""
 
     @classmethod
     def of(cls, data: Any) -> Self:

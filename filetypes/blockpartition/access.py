@@ -12,6 +12,7 @@ from elfs.arrays.access import ArrayAccess
 from elfs.arrays.boxes.cover import Cover
 from elfs.arrays.boxes.indexing import plain_box
 from elfs.arrays.reading import ArrayHost
+from elfs.arrays.sources import Written
 from elfs.base.access import Gate
 from elfs.selecting.selection import Selection
 from elfs.storage.pages import Tally
@@ -127,6 +128,26 @@ class BlockAccess(ArrayAccess):
         if self._is_local and size > 4 * least * tasks:
             tasks *= 2  # So that a thread that wakes late leaves the others little to wait for.
         return max(1, -(-min(max(size // tasks, least), largest) // store.block_bytes))
+
+    def written(self) -> Mapping[str, Written]:
+        return {
+            name: Written(self._on_the_grid(store.may_be_written()), self.blocks.shape, store.fill)
+            for name, store in self.blocks.stores.items()
+        }
+
+    def _read_stored(self, name: str, box: Sequence[range]) -> Array:
+        values = np.empty(tuple(map(len, box)), self.variables[name])
+        self.gather(name, box, values, Tally(), reuse=False, check_unchanged=self.guard())
+        return values
+
+    def _rescue(self, name: str, box: Sequence[range], out: Array) -> bool:
+        places, within = np.divmod([side[0] for side in box], self.blocks.shape)
+        page = int(np.ravel_multi_index(tuple(places), self.blocks.room))
+        if (block := self.blocks.stores[name].by_pointer_alone(page)) is not None:
+            out[...] = block.reshape(self.blocks.shape)[
+                tuple(map(slice, within, within + out.shape))
+            ]
+        return block is not None
 
     def page_offsets(self) -> Array:
         """Where in the file each block of the first variable lies, or 0 if it is unwritten."""

@@ -86,11 +86,14 @@ def fill(
     writer.state["blocks"]["fills"] = {name: value.tobytes().hex() for name, value in fills.items()}
     loader = Loader(writer, source, codec, resources, progress)
     for name, dtype in types.items():
-        if isinstance(source.variables[name], Unwritten):
+        stored, written = np.ones(room, bool), source.written.get(name)
+        if written and written.fill.tobytes() == fills[name].tobytes():
+            stored = written.in_blocks_of(sides, shape)
+        if isinstance(source.variables[name], Unwritten) or not stored.any():
             for table, row in zip(table_names(name), (POINTER, summary_type(dtype)), strict=True):
                 writer.write_sparse_table(table, row, np.zeros(math.prod(room), row))
         else:
-            loader.load(name, fills[name], writer.device.folder, recipe.place_blocks)
+            loader.load(name, fills[name], stored.ravel(), recipe.place_blocks)
 
 
 def compacted(

@@ -12,7 +12,7 @@ import numpy as np
 from elfs.arrays.boxes.cover import Cover
 from elfs.arrays.boxes.indexing import Box
 from elfs.arrays.boxes.tiles import tiles
-from elfs.arrays.file import ArrayFile
+from elfs.arrays.file import ArrayFile, Layout
 from elfs.arrays.sources import ArraySource
 from elfs.base.handle import kept_internals
 from elfs.base.scan import changed_meanwhile
@@ -95,8 +95,24 @@ class BlockPartitionFile(ArrayFile):
 
     @classmethod
     def _place_blocks(cls, writer: "ContainerWriter", ranks: Array, size: int) -> Array:
-        """Allocate room for blocks with these ranks on the curve; give each one's offset."""
-        return np.asarray(writer.allocate_stretch(size * len(ranks)) + ranks * size)
+        """Allocate room for blocks with these ranks on the curve; give each one's offset.
+
+        A block that is not to be stored has the rank -1.
+        """
+        room = size * int(np.count_nonzero(ranks >= 0))
+        return np.asarray(writer.allocate_stretch(room) + ranks * size)
+
+    def salvage_layout(self) -> Layout:
+        state = self.container.state["blocks"]
+        options = {
+            "block_shape": self.block_shape,
+            "order": state["order"],
+            "codec": state["codec"],
+        }
+        return BlockPartitionFile.lay_out, options | {"fill_value": self._fills()}
+
+    def _fills(self) -> dict[str, Any]:
+        return {name: store.fill[0] for name, store in self._stores.items()}
 
     def compact(self, *, progress: Progress | None = None) -> None:
         """Commit, by replacing the file with one that has its blocks in order and no free space."""

@@ -47,27 +47,29 @@ class Loader:
         self,
         name: str,
         fill: Array,
-        folder: str | None,
+        stored: Array,
         place: Callable[[ContainerWriter, Array, int], Array],
     ) -> None:
-        """Store one variable. Compressed blocks wait in `folder` until all sizes are known."""
+        """Store the marked blocks of a variable. Compressed ones wait until all sizes are known."""
         summaries = np.zeros(len(self._order), summary_type(fill.dtype))
         pointers = np.zeros(len(self._order), POINTER)
         size, done = math.prod(self._block_shape) * fill.itemsize, 0
+        total = int(stored.sum())
         with ExitStack() as held:
             device = (
-                held.enter_context(LocalDevice.temporary(folder))
+                held.enter_context(LocalDevice.temporary(self._writer.device.folder))
                 if self._codec
                 else self._writer.device
             )
-            homes = self._ranks if self._codec else place(self._writer, self._ranks, size)
-            for pages, data, found, checksums in self._encoded(name, fill):
+            ranks = np.where(stored, stored[self._order].cumsum()[self._ranks] - 1, -1)
+            homes = ranks if self._codec else place(self._writer, ranks, size)
+            for pages, data, found, checksums in self._encoded(name, fill, stored):
                 lengths = found["length"].astype(np.int64)
                 offsets = device.size() + starts_of(lengths) if self._codec else homes[pages]
                 write_at(device, offsets, data, lengths)
                 summaries[pages], pointers[pages] = found, np.stack([offsets, checksums], axis=1)
                 done += len(pages)
-                self._progress(f"Converting {name}", done, len(self._order))
+                self._progress(f"Converting {name}", done, total)
             if self._codec:
                 self._arrange(device, pointers, summaries["length"].astype(np.int64), size)
         for table, rows, dtype in zip(
@@ -75,25 +77,32 @@ class Loader:
         ):
             self._writer.write_sparse_table(table, dtype, rows)
 
-    def _encoded(self, name: str, fill: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
+    def _encoded(
+        self, name: str, fill: Array, stored: Array
+    ) -> Iterator[tuple[Array, Array, Array, Array]]:
         """Pages, their bytes, summaries and checksums, a few at a time."""
         # A library may hold a tile in its stored type, scaled and masked, all at once.
         most = self._resources.memory // (6 * max(4, fill.itemsize))
-        if (
-            stored := math.prod(self._source.chunks or ())
-        ) * fill.itemsize * 4 <= self._resources.memory:
-            most = max(most, stored)
+        chunk = math.prod(self._source.chunks or ())
+        if chunk * fill.itemsize * 4 <= self._resources.memory:
+            most = max(most, chunk)
         longest = [self._resources.memory // 512] * len(self._shape)  # A cover lists its indices.
         for tile in tiles(self._shape, self._block_shape, most, self._source.chunks):
+            sides = zip(tile, self._block_shape, strict=True)
+            blocks = tuple(slice(cut.start // side, -(-cut.stop // side)) for cut, side in sides)
+            if not stored.reshape(self._grid)[blocks].any():
+                continue
             values = np.asarray(self._source.read(name, tile), fill.dtype)
             extent = [indices_in(range(cut.start, cut.stop)) for cut in tile]
             for part in tiles_from(cuts_of(extent, self._block_shape, values.size, longest)):
                 cover = Cover(listed(part_of(extent, part)), self._block_shape, self._grid)
-                yield from self._encode_tile(cover, np.ascontiguousarray(values[part]), fill)
+                yield from self._encode_tile(
+                    cover, np.ascontiguousarray(values[part]), fill, stored
+                )
             del values
 
     def _encode_tile(
-        self, cover: Cover, values: Array, fill: Array
+        self, cover: Cover, values: Array, fill: Array, stored: Array
     ) -> Iterator[tuple[Array, Array, Array, Array]]:
         elements = math.prod(self._block_shape)
         is_cut = cover.counts() < elements
@@ -120,14 +129,16 @@ class Loader:
             )
 
         order = self._ranks[cover.pages].argsort()
+        order = order[stored[cover.pages[order]]]
         step = max(1, self._resources.batch_bytes // (2 * elements * fill.itemsize))
         batches = (order[first : first + step] for first in range(0, len(order), step))
         return map_waves(encode_some, batches, self._resources.threads)
 
     def _arrange(self, waiting: Device, pointers: Array, lengths: Array, size: int) -> None:
         step = max(1, self._resources.batch_bytes // size)
-        for first in range(0, len(self._order), step):
-            pages = self._order[first : first + step]
+        order = self._order[lengths[self._order] > 0]
+        for first in range(0, len(order), step):
+            pages = order[first : first + step]
             places, data = starts_of(lengths[pages]), np.empty(lengths[pages].sum(), np.uint8)
             waiting.read_ranges(
                 kernels.merge_ranges(pointers[pages, 0], places, lengths[pages]), data

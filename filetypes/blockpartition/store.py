@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from elfs import kernels
 from elfs.arrays.boxes.cover import Boxes
+from elfs.errors import UNREADABLE
 from elfs.storage.cache import PageCache
 from elfs.storage.codecs import Codec
 from elfs.storage.container import Container
+from elfs.storage.extents import POINTER
 from elfs.storage.pages import PageSet, Tally
 from elfs.storage.supply import Lengths, Supply
+from elfs.storage.table import rows_per_leaf
 from elfs.support.ndarrays import Array, DType, as_bytes, scratch
 
 
@@ -107,6 +111,26 @@ class BlockStore:
     def written(self) -> Array:
         """The pages of the blocks that have been written."""
         return np.flatnonzero(self.summaries.read()["length"])
+
+    def may_be_written(self) -> Array:
+        """Marks the written blocks, and those of which a damaged table leaves it unknown."""
+        marks, step = np.ones(len(self.summaries), bool), rows_per_leaf(POINTER)
+        for first in range(0, len(marks), step):
+            with suppress(*UNREADABLE):
+                pages = np.arange(first, min(len(marks), first + step))
+                marks[pages] = self.pages.offsets(pages) != 0
+        return marks
+
+    def by_pointer_alone(self, page: int) -> Array | None:
+        """An uncompressed block whose summary is damaged. Its checksum vouches for its length."""
+        pages, block = np.array([page]), np.full(self.elements, self.fill[0])
+        lengths, places = np.array([self.block_bytes]), np.array([0])
+        try:
+            if self.pages.offsets(pages).any():
+                self.pages.read(pages, lengths, places, as_bytes(block), Tally(), keep=False)
+        except UNREADABLE:
+            return None
+        return block
 
     def find_damage(self) -> Iterator[str]:
         """Name the damaged blocks."""

@@ -2,12 +2,13 @@
 
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from elfs.arrays.access import ArrayAccess
+from elfs.arrays.access import ArrayAccess, Loss
 from elfs.arrays.boxes.tiles import largest_tile
 from elfs.arrays.boxes.zorder import doubled
 from elfs.arrays.reading import ArrayHost
@@ -16,15 +17,15 @@ from elfs.arrays.scan import Request, TileScan
 from elfs.base.access import Gate
 from elfs.base.capabilities import Detail, Joins
 from elfs.base.scan import Scan
-from elfs.errors import ArgumentError
+from elfs.errors import UNREADABLE, ArgumentError
 from elfs.selecting.intervals import Intervals
-from elfs.selecting.runs import Extent, listed
+from elfs.selecting.runs import Extent, indices_in, listed
 from elfs.selecting.selection import EVERYTHING, Selection
 from elfs.storage.pages import Tally
 from elfs.support.ndarrays import Array, names_of
 from filetypes.mloc.design import LARGEST_TILE
 from filetypes.mloc.reading.scan import PacketScan
-from filetypes.mloc.reading.search import Search
+from filetypes.mloc.reading.search import Search, Wanted
 from filetypes.mloc.reading.searches import Searches
 from filetypes.mloc.reading.store import Storage
 
@@ -79,6 +80,27 @@ class MLOCAccess(ArrayAccess, Detail, Joins):
         with search.store.reading(guard):
             search.scatter(values.reshape(-1), precision, tally)
         return values
+
+    def read_intact(self, name: str, box: Sequence[range], out: Array) -> Iterator[Loss]:
+        """Goes by packets, as a damaged one takes only a few values from each of many chunks."""
+        values, is_lost = np.empty(out.size, out.dtype), np.ones(out.shape, bool)
+        with suppress(*UNREADABLE):
+            search, guard = self._search_in(name, list(map(indices_in, box)), None, False)
+            waiting = search.all_batches()
+            while waiting:
+                places = search.room_for(batch := waiting.pop())
+                try:
+                    with search.store.reading(guard):
+                        count = search.find(batch, Tally(), Wanted(places, [(values, None)], True))
+                    is_lost.reshape(-1)[places[:count]] = False
+                except UNREADABLE:
+                    waiting += np.array_split(batch, 2) * (len(batch) > 1)
+        np.copyto(out, values.reshape(out.shape), where=~is_lost)
+        if is_lost.any():
+            axes = set(range(out.ndim))
+            met = [np.flatnonzero(is_lost.any(tuple(axes - {at}))) for at in range(out.ndim)]
+            hull = [side[own[0] : own[-1] + 1] for side, own in zip(box, met, strict=True)]
+            yield Loss(hull, int(is_lost.sum()))
 
     def read_tile(
         self, name: str, box: Extent, selection: Selection, tally: Tally, reuse: bool

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from elfs.arrays.boxes.indexing import Box
-from elfs.arrays.file import ArrayFile
+from elfs.arrays.file import ArrayFile, Layout
 from elfs.arrays.sources import ArraySource
 from elfs.base.handle import kept_internals
 from elfs.selecting.runs import Extent
@@ -95,6 +95,9 @@ class MLOCFile(ArrayFile):
 
     def layout(self) -> dict[str, Any]:
         return self._design.to_state()
+
+    def salvage_layout(self) -> Layout:
+        return MLOCFile.lay_out, self._design.to_state()
 
     @property
     def unit_shape(self) -> tuple[int, ...]:

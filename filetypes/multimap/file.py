@@ -1,12 +1,13 @@
 """MultiMapFile."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from elfs.arrays.file import ArrayFile
+from elfs.arrays.file import ArrayFile, Layout
 from elfs.arrays.sources import ArraySource
 from elfs.base.handle import kept_internals
 from elfs.devices import Path
@@ -83,11 +84,22 @@ class MultiMapFile(BlockPartitionFile):
         super().lay_out(writer, source, resources, progress, **blocks)
 
     def layout(self) -> dict[str, Any]:
-        container = self.container
+        return self._options(self._recorded_geometry())
+
+    def salvage_layout(self) -> Layout:
+        geometry = self.container.device.geometry
+        with suppress(ArgumentError):  # An application's own class is not at hand.
+            geometry = self._recorded_geometry()
+        return MultiMapFile.lay_out, self._options(geometry)
+
+    def _recorded_geometry(self) -> Geometry:
+        return restore(self.container.state["geometry"], self.container.device.geometry, self.path)
+
+    def _options(self, geometry: Geometry) -> dict[str, Any]:
         return {key: self._state[key] for key in ("mapping", "most_waste", "page_size")} | {
-            "geometry": restore(container.state["geometry"], container.device.geometry, self.path),
+            "geometry": geometry,
             "primary": self.dims[self._axes[0]],
-            "fill_value": {name: store.fill[0] for name, store in self._stores.items()},
+            "fill_value": self._fills(),
         }
 
     @classmethod
@@ -114,7 +126,7 @@ class MultiMapFile(BlockPartitionFile):
         return mapping.lbns([cells[at] for at in axes]).ravel() * unit
 
     def compact(self, *, progress: Progress | None = None) -> None:
-        """Commit, by replacing the file with one in which every cell is mapped again."""
+        """Commit, by replacing the file with one in which every written cell is mapped again."""
         ArrayFile.compact(self, progress=progress)
 
     def report_stats(self) -> dict[str, Any]:

@@ -19,7 +19,8 @@ def run(options: argparse.Namespace) -> None:
         report = elfs.salvage(options.file, options.salvage, overwrite=options.overwrite)
         for loss in report.losses:
             print(printable(f"lost: {loss}"))
-        print(printable(f"{options.salvage}: saved {report.saved:,} records, lost {report.lost:,}"))
+        saved = f"{report.saved:,} {report.counted}"
+        print(printable(f"{options.salvage}: saved {saved}, lost {report.lost:,}"))
         return
     with elfs.open(options.file) as file:
         places = list(file.find_damage())

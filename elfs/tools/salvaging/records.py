@@ -1,16 +1,11 @@
-"""Saves what is intact in a damaged record file."""
+"""Writes the intact pages of a record file again."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import attrs
 import numpy as np
 
-from elfs.devices import Path
 from elfs.devices.draft import Draft
-from elfs.errors import ArgumentError, CorruptFileError, DeviceError
+from elfs.errors import UNREADABLE
 from elfs.records.access import RecordAccess
 from elfs.records.changing.deleting import create_store, in_whole_pages
 from elfs.records.changing.page_editor import PageEditor
@@ -24,61 +19,25 @@ from elfs.storage.sections import section_of
 from elfs.storage.table import rows_per_leaf
 from elfs.storage.writer import ContainerWriter
 from elfs.support.ndarrays import Array
-
-_UNREADABLE = (CorruptFileError, DeviceError)
-
-
-@attrs.frozen
-class Salvage:
-    """What was saved, and what was not."""
-
-    saved: int
-    lost: int
-    """Records, not counting deleted ones."""
-
-    losses: list[str]
+from elfs.tools.salvaging.report import Salvage, noting
 
 
-def salvage(path: Path, target: Path, *, overwrite: bool = False) -> Salvage:
-    """Copy every intact page, with the header and attached tables, to a new file."""
-    losses: list[str] = []
-    with RecordFile.open(path) as file, Draft(target, overwrite) as draft:
-        if os.path.exists(target) and os.path.samefile(path, target):
-            raise ArgumentError(f"{file.path} is both the source and the target")
-        header: dict[str, Any] = {}
-        with _noting("the header", losses):
-            header = file.header
-        readers = (section.page_reader() for section in file.internals.sections)
-        source = SectionedSource(
-            [PageSource(one, _intact_pages(one, losses)) for one in readers], {}, ()
-        )
-        page_size = file.container.state.get("chosen_page_size")
-        recipe = Recipe(
-            file.axes,
-            header,
-            page_size,
-            file.resources,
-            None,
-            access=file.container.state.get("access"),
-        )
-        writer = fill(draft, file.internals.kind, source, recipe)
-        for name in file.container.attachments():
-            with _noting(f"the table '{name}'", losses):
-                writer.write_blob(name, file.container.chunks(name))
-        for number, section in enumerate(file.internals.sections):
-            if (deleted := section.deleted_store()) is not None:
-                _copy_deleted(section, deleted, section_of(writer, number), losses)
-        writer.commit(sync=False)
-        draft.publish()
-        return Salvage(len(source), len(file) - len(source), losses)
-
-
-@contextmanager
-def _noting(what: str, losses: list[str]) -> Iterator[None]:
-    try:
-        yield
-    except _UNREADABLE:
-        losses.append(what)
+def save_records(
+    file: RecordFile, draft: Draft, header: dict[str, Any], losses: list[str]
+) -> tuple[ContainerWriter, Salvage]:
+    """Write the records of every intact page, and the deleted ones."""
+    readers = (section.page_reader() for section in file.internals.sections)
+    source = SectionedSource(
+        [PageSource(one, _intact_pages(one, losses)) for one in readers], {}, ()
+    )
+    state = file.container.state
+    page_size, access = state.get("chosen_page_size"), state.get("access")
+    recipe = Recipe(file.axes, header, page_size, file.resources, None, access=access)
+    writer = fill(draft, file.internals.kind, source, recipe)
+    for number, section in enumerate(file.internals.sections):
+        if (deleted := section.deleted_store()) is not None:
+            _copy_deleted(section, deleted, section_of(writer, number), losses)
+    return writer, Salvage(len(source), len(file) - len(source), losses)
 
 
 def _intact_pages(reader: PageReader, losses: list[str]) -> Array:
@@ -89,7 +48,7 @@ def _intact_pages(reader: PageReader, losses: list[str]) -> Array:
         try:
             reader.read(pages)
             intact.append(pages)
-        except _UNREADABLE:
+        except UNREADABLE:
             if len(pages) == 1:
                 losses.append(
                     f"page {pages[0]} of {store.name}, with {store.counts.take(pages)[0]} records"
@@ -100,7 +59,7 @@ def _intact_pages(reader: PageReader, losses: list[str]) -> Array:
 
     for first in range(0, len(store.counts), rows_per_leaf(COUNT)):
         pages = np.arange(first, min(len(store.counts), first + rows_per_leaf(COUNT)))
-        with _noting(
+        with noting(
             f"pages {first} to {pages[-1]} of {store.name}, whose sizes are unknown", losses
         ):
             pages = pages[store.counts.take(pages) > 0]
