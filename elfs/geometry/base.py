@@ -59,9 +59,13 @@ class Geometry:
         return name if isinstance(name, Geometry) else cast(Geometry, load(name))
 
     @property
+    def _served_at_once(self) -> int:
+        return self.queue_depth
+
+    @property
     def page_unit(self) -> int:
         """The size of which pages are a small multiple: less than this is mostly latency."""
-        worth = int(min(self.latency * self.bandwidth / self.queue_depth / 8, _LARGEST_UNIT))
+        worth = int(min(self.latency * self.bandwidth / self._served_at_once / 8, _LARGEST_UNIT))
         return max(self.block_size, 1 << max(0, worth.bit_length() - 1))
 
     @property
@@ -83,7 +87,7 @@ class Geometry:
 
     def estimate(self, reads: int, size: int) -> float:
         """Modelled seconds for `reads` requests, at unknown places, of `size` bytes in all."""
-        return -(-reads // self.queue_depth) * self.latency + size / self.bandwidth
+        return -(-reads // self._served_at_once) * self.latency + size / self.bandwidth
 
     def timer(self) -> Timer:
         """Times one batch after another, remembering whatever state the device has."""

@@ -61,9 +61,16 @@ def from_description(description: Mapping[str, Any]) -> Any:
     return kind(**values)
 
 
+def is_described_by(geometry: Any, description: Mapping[str, Any]) -> bool:
+    """Whether it is the one described. A description may leave out what has a default."""
+    if "custom " in str(description):
+        return description == describe(geometry)
+    return bool(geometry == from_description(description))
+
+
 def restore(description: Mapping[str, Any], present: Described, name: str) -> Described:
     """The geometry that a file records. An application's own class must be the `present` one."""
-    if description == describe(present):
+    if is_described_by(present, description):
         return present
     if "custom " in str(description):
         raise ArgumentError(

@@ -1,27 +1,16 @@
 """The mechanics of a rotating disk. Inside this module, time is in revolutions."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 import numpy as np
 
 from elfs.errors import ArgumentError
 from elfs.geometry.base import Geometry, Timer, Zone, at_least
+from elfs.geometry.firmware import SLACK, Drive, Firmware, Place
 from elfs.support.forks import cached_property
 from elfs.support.ndarrays import Array, starts_of
-
-_SLACK = 1e-7  # Far less than a sector, and more than rounding.
-
-
-class Place(NamedTuple):
-    """Where some blocks are."""
-
-    track: Array
-    sector: Array
-    track_length: Array
-    phase: Array
-    """When each would be read, streaming from block 0. Its fraction is the angle."""
 
 
 def _zone_table(zones: Any) -> tuple[tuple[int, int], ...]:
@@ -32,6 +21,11 @@ def _zone_table(zones: Any) -> tuple[tuple[int, int], ...]:
     if not table or min(map(min, table)) < 1 or sum(row[0] for row in table) > 1 << 22:
         raise ArgumentError("zones must list each zone's cylinders and the sectors in its tracks")
     return table
+
+
+def _true_or_false(instance: Any, attribute: Any, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise ArgumentError(f"{attribute.name} must be true or false, not {value!r}")
 
 
 @attrs.frozen(kw_only=True, slots=False)
@@ -57,13 +51,22 @@ class Disk(Geometry):
     average_seek: float = attrs.field(validator=at_least(0))
     full_seek: float = attrs.field(validator=at_least(0))
     command_time: float = attrs.field(default=0, validator=at_least(0))
-    """The least time between separate requests on one track. Seek times include it already."""
+    """From room in the queue until the next command can be served. A seek overlaps it."""
 
     conservatism: float = attrs.field(default=0, validator=at_least(0))
     most_depth: int = attrs.field(default=1 << 20, validator=at_least(1, whole=True))
     block_size: int = attrs.field(default=512, validator=at_least(1, whole=True))
     queue_depth: int = attrs.field(default=1, validator=at_least(1, whole=True))
-    """How many waiting requests the scheduler chooses among."""
+    """How many waiting requests the scheduler chooses among. With 1, they come one at a time."""
+
+    read_ahead: int = attrs.field(default=0, validator=at_least(0, whole=True))
+    """The sectors buffered past a request that follows another on its track. 0 means no buffer."""
+
+    least_read_ahead: int = attrs.field(default=0, validator=at_least(0, whole=True))
+    """The sectors buffered past any other request."""
+
+    reads_on_arrival: bool = attrs.field(default=False, validator=_true_or_false)
+    """Whether a request within one track is read in the order in which its sectors come round."""
 
     latency: float = attrs.field(init=False)
     bandwidth: float = attrs.field(init=False)
@@ -73,6 +76,8 @@ class Disk(Geometry):
             raise ArgumentError("the settle time and the short, average and full seeks must ascend")
         if 3 * self.short_seek_cylinders >= self.cylinders:
             raise ArgumentError("short_seek_cylinders must be under a third of all the cylinders")
+        if self.least_read_ahead > self.read_ahead:
+            raise ArgumentError("least_read_ahead must not exceed read_ahead")
         object.__setattr__(self, "latency", self.average_seek + self.period / 2)
         object.__setattr__(self, "bandwidth", self.zones[0][1] * self.block_size / self.period)
 
@@ -80,6 +85,10 @@ class Disk(Geometry):
     def period(self) -> float:
         """The seconds in a revolution."""
         return 60 / self.rpm
+
+    @property
+    def _served_at_once(self) -> int:
+        return 1  # A longer queue gives the one head more choice, not company.
 
     @property
     def cylinders(self) -> int:
@@ -104,7 +113,7 @@ class Disk(Geometry):
 
     @cached_property
     def depth(self) -> int:
-        reach = int(self.seek_curve.searchsorted(self._allowance + _SLACK)) - 1
+        reach = int(self.seek_curve.searchsorted(self._allowance + SLACK)) - 1
         return min(self.most_depth, reach * self.surfaces)
 
     def get_zones(self) -> list[Zone]:
@@ -117,7 +126,7 @@ class Disk(Geometry):
     def _tables(self) -> tuple[Array, ...]:
         firsts, tracks, lengths = np.array(self.get_zones()).T
         skews = [
-            np.ceil(degrees / 360 * lengths - _SLACK) / lengths
+            np.ceil(degrees / 360 * lengths - SLACK) / lengths
             for degrees in (self.track_skew, self.cylinder_skew)
         ]
         spans = tracks * (1 + skews[0]) + tracks // self.surfaces * (skews[1] - skews[0])
@@ -141,7 +150,7 @@ class Disk(Geometry):
 
     def adjacency_angle(self, track_length: Any) -> Any:
         """W, in revolutions: a block's own sector, and the time to settle in whole sectors."""
-        return (1 + np.ceil(self._allowance * track_length - _SLACK)) / track_length
+        return (1 + np.ceil(self._allowance * track_length - SLACK)) / track_length
 
     def get_adjacent(self, lbn: Any, step: int) -> Any:
         if not 1 <= step <= self.depth:
@@ -152,59 +161,25 @@ class Disk(Geometry):
         length = high - low + 1
         return low + np.ceil(ahead % 1 * length - 1e-3).astype(np.int64) % length
 
-    def timer(self) -> Timer:
-        return _Head(self).serve
-
-
-class _Head:
-    """Serves requests without pause, starting from the end of block 0."""
-
-    def __init__(self, disk: Disk) -> None:
-        self._disk, self._last = disk, 0
-
-    def serve(self, offsets: Array, lengths: Array) -> float:
-        disk = self._disk
-        offsets, lengths = offsets[lengths > 0], lengths[lengths > 0]
-        firsts, lasts = offsets // disk.block_size, (offsets + lengths - 1) // disk.block_size
-        if disk.queue_depth > 1:
-            order = self._schedule(firsts, lasts)
-            firsts, lasts = firsts[order], lasts[order]
-        lasts = np.append(self._last, lasts)
-        start, end = disk.place(firsts), disk.place(lasts)
-        finish = end.phase + 1 / end.track_length
-        ahead, track = start.phase - finish[:-1], end.track[:-1]
-        distance = abs(start.track // disk.surfaces - track // disk.surfaces)
-        seek = np.where(
-            start.track == track, disk.command_time / disk.period, disk.seek_curve[distance]
+    @cached_property
+    def _drive(self) -> Drive:
+        return Drive(
+            place=self.place,
+            seek_curve=self.seek_curve.tolist(),
+            surfaces=self.surfaces,
+            command_time=self.command_time / self.period,
+            queue_depth=self.queue_depth,
+            read_ahead=self.read_ahead,
+            least_read_ahead=self.least_read_ahead,
+            reads_on_arrival=self.reads_on_arrival,
         )
-        # A request that continues the last one streams on, as if the two were one.
-        positioning = np.where(firsts == lasts[:-1] + 1, ahead, seek + wait(ahead - seek))
-        self._last = int(lasts[-1])
-        return float(positioning.sum() + (finish[1:] - start.phase).sum()) * disk.period
 
-    def _schedule(self, firsts: Array, lasts: Array) -> list[int]:
-        """Shortest positioning time first, among the requests that are in the queue."""
-        disk, lasts = self._disk, np.append(lasts, self._last)
-        start, end = disk.place(firsts), disk.place(lasts)
-        columns = firsts, start.track, start.track // disk.surfaces, start.phase + _SLACK
-        requests = list(zip(range(len(firsts)), *(one.tolist() for one in columns), strict=True))
-        ends = lasts + 1, end.track, end.track // disk.surfaces, end.phase + 1 / end.track_length
-        heads = list(zip(*(one.tolist() for one in ends), strict=True))
-        curve, queue, order, chosen = disk.seek_curve.tolist(), requests[: disk.queue_depth], [], -1
-        pause = disk.command_time / disk.period
-        for arriving in range(disk.queue_depth, disk.queue_depth + len(requests)):
-            following, head_track, head_cylinder, now = heads[chosen]
-            least, best = math.inf, 0
-            for at, (_, first, track, cylinder, phase) in enumerate(queue):
-                seek = pause if track == head_track else curve[abs(cylinder - head_cylinder)]
-                delay = 0 if first == following else seek + (phase - now - seek) % 1
-                if delay < least:
-                    least, best = delay, at
-            order.append(chosen := queue.pop(best)[0])
-            queue += requests[arriving : arriving + 1]
-        return order
+    def timer(self) -> Timer:
+        firmware = Firmware(self._drive)
 
+        def seconds(offsets: Array, lengths: Array) -> float:
+            offsets, lengths = offsets[lengths > 0], lengths[lengths > 0]
+            blocks = offsets // self.block_size, (offsets + lengths - 1) // self.block_size
+            return firmware.serve(*blocks) * self.period if len(offsets) else 0.0
 
-def wait(ahead: Any) -> Any:
-    """The revolutions until something that is so far ahead next reaches the head."""
-    return (ahead + _SLACK) % 1 - _SLACK
+        return seconds

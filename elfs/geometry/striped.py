@@ -71,6 +71,10 @@ class Striped(Geometry):
             scale = self.members if name in ("bandwidth", "queue_depth") else 1
             object.__setattr__(self, name, getattr(self.member, name) * scale)
 
+    @property
+    def _served_at_once(self) -> int:
+        return self.members if self.member.depth else self.queue_depth
+
     @cached_property
     def _units(self) -> list[tuple[int, int]]:
         return [

@@ -26,13 +26,17 @@ def read_extents(
     target: Array,
     *,
     describe: Callable[[int], str],
+    in_turn: bool = False,
 ) -> tuple[int, int]:
     """Read each extent to its place in `target`, and check it. Returns the requests and bytes.
 
-    `describe(i)` names the ith extent in an error.
+    `describe(i)` names the ith extent in an error. If `in_turn`, each request waits for the last.
     """
     ranges = kernels.merge_ranges(pointers[:, 0], places, lengths)
-    if device.geometry.merge_gap and len(ranges) > 3 * device.geometry.queue_depth:
+    if in_turn:
+        for request in ranges.reshape(-1, 3):
+            device.read_ranges(request, target)
+    elif device.geometry.merge_gap and len(ranges) > 3 * device.geometry.queue_depth:
         ranges = _read_through_gaps(device, ranges.reshape(-1, 3), target)
     else:
         device.read_ranges(ranges, target)

@@ -67,6 +67,8 @@ class PageSet:
         self._cache = cache
         self.is_fixed = type(self._pointers) is Table
         """Whether its pages can never change, as they can for a writer."""
+        self.reads_in_turn = False
+        """Whether to keep its requests out of the device's queue."""
 
     def read(
         self,
@@ -92,6 +94,7 @@ class PageSet:
             places,
             target,
             describe=lambda index: self._describe(pages[index]),
+            in_turn=self.reads_in_turn,
         )
         tally.modelled_seconds += self.device.clock - started
         tally.io_seconds += perf_counter() - began
@@ -114,7 +117,8 @@ class PageSet:
     def predict(self, pages: Array, lengths: Array, timer: Timer) -> Tally:
         """The requests, bytes and modelled time of reading these pages end to end."""
         ranges = kernels.merge_ranges(self.offsets(pages), starts_of(lengths), lengths)
-        seconds = timer(ranges[::3], ranges[2::3])
+        batches = ranges.reshape(-1, 3) if self.reads_in_turn else [ranges]
+        seconds = sum(timer(batch[::3], batch[2::3]) for batch in batches)
         return Tally(0, len(ranges) // 3, int(lengths.sum()), 0, seconds)
 
     def find_damage(self, pages: Array, lengths: Array) -> Iterator[str]:
