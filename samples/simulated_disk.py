@@ -16,9 +16,12 @@ with tempfile.TemporaryDirectory() as folder:
             path, cube, ["z", "y", "x"], geometry="atlas10k3", mapping=mapping, most_waste=1
         ).close()
         with elfs.open(elfs.SimulatedDisk(path, "atlas10k3")) as file:
+            elfs.QueryWindow(file).read_array()  # Loads the tables, which would count as reads.
             for first, second in ("yz", "xz", "xy"):
-                beam = elfs.QueryWindow(file).set(first, 5).set(second, 5)
-                beam.read_array()  # Loads the tables, so that the next read is of cells alone.
-                beam.read_array()
-                times.append(1e3 * beam.stats.modelled_seconds / beam.stats.pages)
+                seconds = cells = 0.0
+                for at in range(0, 24, 3):
+                    beam = elfs.QueryWindow(file).set(first, at).set(second, 23 - at)
+                    beam.read_array()
+                    seconds, cells = seconds + beam.stats.modelled_seconds, cells + beam.stats.pages
+                times.append(1e3 * seconds / cells)
         print(f"{mapping:9}", *(f"{time:6.2f}" for time in times))

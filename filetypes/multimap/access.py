@@ -7,7 +7,7 @@ import numpy as np
 
 from elfs.arrays.reading import ArrayHost
 from elfs.base.access import Gate
-from elfs.geometry.descriptions import describe
+from elfs.geometry.descriptions import is_described_by
 from elfs.geometry.disk import Disk
 from elfs.selecting.runs import cuts_at
 from elfs.selecting.selection import Selection
@@ -18,7 +18,7 @@ from filetypes.blockpartition.file import BlockPartitionFile
 from filetypes.blockpartition.store import BlockStore
 from filetypes.multimap.cost import Part, predict
 from filetypes.multimap.cubes import Cube
-from filetypes.multimap.mappings import goes_by_rows
+from filetypes.multimap.mappings import goes_by_rows, is_queued
 
 
 class CellAccess(BlockAccess):
@@ -28,6 +28,10 @@ class CellAccess(BlockAccess):
         super().__init__(file, gate, blocks, BlockPartitionFile.read_box)
         self._axes, self._state = axes, file.container.state["multimap"]
         self._mapping = self._state.get("used", self._state["mapping"])
+        geometry = self.container.device.geometry
+        has_queue = geometry.depth > 0 and geometry.queue_depth > 1
+        for store in blocks.stores.values():
+            store.pages.reads_in_turn = has_queue and not is_queued(self._mapping)
 
     def request_order(self, store: BlockStore, pages: Array, met: Sequence[int] = ()) -> Array:
         # A scan, which gives `met`, must have one order on every device.
@@ -55,7 +59,9 @@ class CellAccess(BlockAccess):
         box, grid = (
             [one[at] for at in self._axes] for one in (counts, self.blocks.grid(self.shape))
         )
-        if tally.pages % math.prod(box) or describe(disk) != self.container.state["geometry"]:
+        if tally.pages % math.prod(box) or not is_described_by(
+            disk, self.container.state["geometry"]
+        ):
             return super().modelled_cost(selection, tally)
         with self.container.decoding("its mapping"):
             parts = [Part(count, length, cube and Cube(*cube)) for count, length, cube in parts]

@@ -2,7 +2,8 @@
 
 It is transfer plus positioning, in which jumps between basic cubes cost a seek and half a
 revolution. Unlike the appendix, it works out the rotational delay of regular jumps, which is far
-from half a revolution for many strides. Requests are taken to be served in order.
+from half a revolution for many strides. Naive's requests are served in turn. MultiMap's are
+queued, so the drive may skip along a chain of adjacent blocks, and come back for the rest.
 """
 
 import math
@@ -11,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from elfs.geometry.disk import Disk, wait
+from elfs.geometry.disk import Disk
+from elfs.geometry.firmware import wait
 from elfs.support.ndarrays import running_total
 from filetypes.multimap.cubes import Cube
 from filetypes.multimap.mappings import CellMapping, MultiMap, goes_by_rows, margin
@@ -42,7 +44,12 @@ def predict(
 ) -> float:
     """The mean seconds to read a box with these extents, from a head that is among the data."""
     tracks = sum(part.cells * cell_blocks / part.track_length for part in parts)
-    costs = [_Model(disk, shape, cell_blocks, part, box).revolutions() for part in parts]
+    costs = [
+        _InCubes(disk, shape, cell_blocks, length, box).revolutions(cube)
+        if cube
+        else _InRows(disk, shape, cell_blocks, length, box).revolutions()
+        for _, length, cube in parts
+    ]
     # Parts follow one another along the last dimension, whose ends a box covers least often.
     places, ends = np.arange(shape[-1]), np.cumsum([0, *(part.cells for part in parts)])
     covered = (
@@ -52,42 +59,50 @@ def predict(
         ends / ends[-1] * shape[-1], np.arange(shape[-1] + 1), running_total(covered)
     )
     mean = np.average(costs, weights=np.diff(before))
+    if parts[0].cube and box[-1] > 1:  # The cubes of two zones lie about a zone apart.
+        spanning = np.interp(ends[1:-1] / ends[-1] * shape[-1], places + 0.5, covered)
+        mean += spanning.sum() / (shape[-1] - box[-1] + 1) * _seek(disk, tracks / len(parts))
     return float(_seek(disk, tracks / 3) + 0.5 + mean) * disk.period
 
 
 def _seek(disk: Disk, tracks: Any) -> Any:
     cylinders = np.minimum(np.ceil(np.abs(tracks) / disk.surfaces), disk.cylinders - 1)
-    return np.where(
-        tracks == 0, disk.command_time / disk.period, disk.seek_curve[cylinders.astype(int)]
-    )
+    seek = np.where(tracks == 0, 0, disk.seek_curve[cylinders.astype(int)])
+    return np.maximum(seek, disk.command_time / disk.period)
 
 
-class _Model:
+class _Box:
+    """A box on tracks of one length. Times are in revolutions."""
+
     def __init__(
-        self, disk: Disk, shape: Sequence[int], cell_blocks: int, part: Part, box: Sequence[int]
+        self, disk: Disk, shape: Sequence[int], cell_blocks: int, length: int, box: Sequence[int]
     ) -> None:
-        self._disk, self._size, self._length, self._cube = disk, cell_blocks, *part[1:]
-        self._shape, self._box = ((*one, 1)[: max(2, len(one))] for one in (shape, box))
+        self._disk, self._size, self._length = disk, cell_blocks, length
+        self._shape, self._box = shape, box = [
+            (*one, 1)[: max(2, len(one))] for one in (shape, box)
+        ]
         by_track, by_cylinder = (
-            math.ceil(degrees / 360 * self._length) / self._length
+            math.ceil(degrees / 360 * length) / length
             for degrees in (disk.track_skew, disk.cylinder_skew)
         )
         self._skew = by_track + (by_cylinder - by_track) / disk.surfaces
-        self._row = box[0] * cell_blocks
+        self._angle = disk.adjacency_angle(length) + margin(cell_blocks) / length
+        self._row, self._rows = box[0] * cell_blocks, math.prod(box[1:])
+        self._transfer = self._rows * self._row / length
+        self._hops = {
+            at: (box[at] - 1) * math.prod(box[at + 1 :]) for at in range(1, len(box)) if box[at] > 1
+        }
+        """How often it steps along each dimension."""
 
+
+class _InRows(_Box):
     def revolutions(self) -> float:
-        box, cube = self._box, self._cube
-        transfer = math.prod(box) * self._size / self._length
-        hops = [(box[at] - 1) * math.prod(box[at + 1 :]) for at in range(len(box))]
-        if cube is None:
-            jumps = sum(hops[at] * self._naive_hop(at) for at in range(1, len(box)))
-            return transfer * (1 + self._skew) + jumps
-        if not goes_by_rows("multimap", box, self._shape):
-            return math.prod(box) / (cube.per_track * cube.sides[0]) * (1 + self._skew)
-        return transfer + sum(count * self._hop(at, cube) for at, count in enumerate(hops) if count)
+        jumps = sum(count * self._hop(at) for at, count in self._hops.items())
+        return self._transfer * (1 + self._skew) + jumps
 
-    def _naive_hop(self, at: int) -> float:
+    def _hop(self, at: int) -> float:
         """From the end of a row to the next along a dimension, over all places on a track."""
+        disk = self._disk
         strides = [math.prod(self._shape[:n]) * self._size for n in range(at + 1)]
         distance = strides[at] - sum((self._box[n] - 1) * strides[n] for n in range(1, at))
         if distance == self._row:
@@ -95,25 +110,102 @@ class _Model:
         starts = np.arange(self._length)
         tracks = (starts + distance) // self._length - (starts + self._row - 1) // self._length
         ahead = (distance - self._row) / self._length + tracks * self._skew
-        seek = _seek(self._disk, tracks)
-        return float(np.mean(seek + wait(ahead - seek)))
+        seek = _seek(disk, tracks)
+        delay = seek + wait(ahead - seek)
+        if hits := disk.read_ahead // distance:  # Rows in the buffer share a missed revolution.
+            shared = ahead + np.ceil((1 + hits) * seek) / (1 + hits)
+            delay = np.where((tracks == 0) & (ahead < seek), shared, delay)
+        elif disk.reads_on_arrival:
+            # A row that is read from its middle leaves the head in time for the next.
+            share = self._row / self._length
+            delay -= (delay - seek > 1 - share) * max(0, 1 - share) / max(1, 2 - share)
+        return float(np.mean(delay))
+
+
+class _InCubes(_Box):
+    def revolutions(self, cube: Cube) -> float:
+        is_cut = cube.width % self._shape[0] != 0
+        cuts = self._rows * (self._box[0] - 1) / cube.width * is_cut
+        if not goes_by_rows("multimap", self._box, self._shape):
+            return self._by_tracks(cube, cuts)
+        jumps = sum(count * self._hop(at, cube) for at, count in self._hops.items())
+        # The far pieces of cut rows wait in the queue, and are fetched together.
+        together = min(self._rows, self._disk.queue_depth)
+        each = (self._jump(cube, 0) + (together - 1) * self._angle) / together
+        return float(self._transfer + jumps + cuts * each)
 
     def _crossings(self, at: int, cube: Cube) -> Any:
         """For each place of the box along a dimension, the faces of cubes that it crosses."""
         starts, side = np.arange(self._shape[at] - self._box[at] + 1), cube.sides[at]
         return (starts + self._box[at] - 1) // side - starts // side
 
+    def _choices(self, waiting: float) -> int:
+        """Among how many of some requests the drive chooses, while its queue holds others too."""
+        return max(1, int(min(self._disk.queue_depth, waiting) // 2))
+
+    def _jump(self, cube: Cube, at: int) -> float:
+        """To the next cube along a dimension, and to whichever of its rows comes round first."""
+        later = range(at + 1, len(self._shape)) if at else ()
+        cubes = math.prod(-(-self._shape[n] // cube.sides[n]) for n in later)
+        seek = _seek(self._disk, cube.tracks * max(1, cubes / cube.per_track))
+        pieces = self._rows * 2 * math.ceil(self._box[0] / cube.width)
+        return float(seek + 1 / (1 + self._choices(pieces)))
+
+    def _along_chain(self, span: float, step: int, rows: float) -> float:
+        """From the end of a span of one track to the best of the next rows, `step` tracks apart."""
+        skips = np.arange(1, 1 + self._choices(rows))
+        seek = _seek(self._disk, skips * step)
+        return float(np.min(seek + wait(skips * self._angle - span - seek)))
+
+    def _off_chain(self, step: int, least_wait: float = 0) -> float:
+        """To whichever row in the queue comes round first. Those of one cube lie at few angles."""
+        choices = self._choices(self._rows)
+        return float(_seek(self._disk, step) + max(least_wait, 1.5 / (1 + choices)))
+
     def _hop(self, at: int, cube: Cube) -> float:
         """One step along a dimension, which returns to the start of all the earlier ones."""
-        disk, box = self._disk, self._box
-        stays = 1 - self._crossings(at, cube).mean() / (box[at] - 1)
-        for earlier in range(at):
-            stays *= np.mean(self._crossings(earlier, cube) == 0)
-        cubes = math.prod(-(-self._shape[n] // cube.sides[n]) for n in range(at))
-        jump = _seek(disk, cube.tracks * max(1, cubes / cube.per_track)) + 0.5
-        if not at:  # Cubes that lie side by side continue each other's rows.
-            return float((1 - stays) * jump / cube.per_track)
-        angle = disk.adjacency_angle(self._length) + margin(self._size) / self._length
-        ahead = angle * (1 - sum(box[n] - 1 for n in range(1, at))) - self._row / self._length
-        seek = _seek(disk, math.prod(cube.sides[1:at]))
-        return float(stays * (seek + wait(ahead - seek)) + (1 - stays) * jump)
+        box, step = self._box, math.prod(cube.sides[1:at])
+        leaves = self._crossings(at, cube).mean() / (box[at] - 1)
+        for earlier in range(1, at):
+            leaves = 1 - (1 - leaves) * np.mean(self._crossings(earlier, cube) == 0)
+        # A queue that holds several passes along this dimension lets them share a jump.
+        if math.prod(box[at + 1 :]) > 1:
+            leaves /= max(1, self._disk.queue_depth / math.prod(box[1 : at + 1]))
+        span = self._row / self._length + self._angle * sum(box[n] - 1 for n in range(1, at))
+        within = self._along_chain(span, step, min(box[at], cube.sides[at]))
+        within = min(within, self._off_chain(step, least_wait=self._angle * 2 / 3))
+        hop = (1 - leaves) * within + leaves * self._jump(cube, at)
+        if at == len(box) - 1 and math.prod(box[1:at]) == 1:  # The queue spans cubes side by side.
+            sharing = self._sharing(cube, min(box[at], self._disk.queue_depth))
+            beside = max(_seek(self._disk, 0), self._shape[0] * self._size / self._length)
+            hop = min(hop, (hop + (sharing - 1) * beside) / sharing)
+        return float(hop)
+
+    def _sharing(self, cube: Cube, extent: float) -> float:
+        """How many rows lie on a track, of those along so much of the last dimension."""
+        cubes, per_track = max(1, extent / cube.sides[-1]), cube.width / self._shape[0]
+        return max(1, cubes / (1 + (cubes - 1) / per_track))
+
+    def _by_tracks(self, cube: Cube, cuts: float) -> float:
+        """For long rows in ascending order, where cubes side by side share their tracks."""
+        box, shape, rows = self._box, self._shape, self._rows
+        pieces, sharing = rows + cuts, self._sharing(cube, box[-1])
+        fewest, everything = (n * shape[0] / cube.width for n in (rows, math.prod(shape[1:])))
+        is_through = box[-1] == shape[-1]
+        tracks = max(1, min(pieces, everything, max(fewest, 0 if is_through else pieces / sharing)))
+        gaps = (pieces - tracks) * (shape[0] - box[0]) * self._size / self._length
+        span = min(1, (self._transfer + gaps) / tracks)
+        if box[0] == shape[0] and span > 0.95:
+            return tracks * (1 + self._skew)
+        at = min(self._hops, default=1)
+        step = math.prod(cube.sides[1:at])
+        hop = self._along_chain(span, step, min(box[at], cube.sides[at]))
+        if sharing > 1:
+            hop = self._off_chain(step)
+        if step == 1:  # No worse than streaming over the gaps.
+            hop = min(hop, 1 + self._skew - span)
+        cubes = math.prod(1 + self._crossings(n, cube).mean() for n in range(1, len(box)))
+        jumps = min(tracks - 1, max(cubes / sharing - 1, cuts / rows))
+        total = tracks * span + (tracks - 1 - jumps) * hop + jumps * self._jump(cube, at)
+        commands = (tracks if box[0] == shape[0] else pieces) - 1
+        return float(max(total, commands * _seek(self._disk, 0)))

@@ -8,15 +8,20 @@ import numpy as np
 
 from elfs.errors import ArgumentError
 
-_WORTH_SPACE = 0.9  # A longer cube is worth a tenth of the space.
+_WORTH_SPACE = 0.95  # A longer cube, or an uncut one, is worth a twentieth of the space.
 
 
 class Cube(NamedTuple):
     """The most cells that can lie with all their neighbours sequential or adjacent."""
 
     sides: tuple[int, ...]
-    per_track: int
-    """How many lie side by side along the same tracks."""
+    per_track: float
+    """How many lie side by side along the same tracks. The last may be cut."""
+
+    @property
+    def width(self) -> int:
+        """The cells that they fill of each track."""
+        return round(self.per_track * self.sides[0])
 
     @property
     def tracks(self) -> int:
@@ -42,14 +47,14 @@ def inner_sides(shape: Sequence[int], depth: int) -> list[int]:
     return [-(-n // -(-n // side)) for n, side in zip(lengths, sides, strict=True)]
 
 
-def primary_side(length: int, track: int) -> int:
-    """K0, at most a track (equation 1): all of a short dimension, or a part of a long one."""
-    fewest = -(-length // track)
-    sides = [-(-length // parts) for parts in range(fewest, fewest + (4 if fewest > 1 else 1))]
-    usage = [length / -(-length // side) * (track // side) for side in sides]
-    return next(
-        s for s, used in zip(sides, usage, strict=True) if used >= _WORTH_SPACE * max(usage)
-    )
+def used_width(row: int, track: int) -> int:
+    """How many of a track's cells to fill with rows, side by side.
+
+    Where whole rows would leave much of it empty, the last is cut and goes on in the next tracks.
+    That costs a jump, so it is not done if only one row fits: most would then be cut.
+    """
+    is_whole = row <= track < 2 * row or track % row <= (1 - _WORTH_SPACE) * track
+    return track - track % row if is_whole else track
 
 
 def fit_cube(
@@ -59,17 +64,18 @@ def fit_cube(
 
     A cube lies within one run (equation 2).
     """
-    front = (primary_side(shape[0], track), *inner)
-    layer, per_track = math.prod(inner), track // front[0]
-    across = math.prod(-(-n // side) for n, side in zip(shape, front, strict=False))
+    front, width = (min(shape[0], track), *inner), used_width(shape[0], track)
+    layer = math.prod(inner)
+    across = shape[0] * math.prod(-(-n // side) for n, side in zip(shape[1:], inner, strict=False))
     sides = np.arange(1, 1 + max(1, min(shape[-1], max(runs) // layer)))
     lengths, counts = np.unique(runs, return_counts=True)
-    room = (counts * (lengths // (sides[:, None] * layer))).sum(1) * per_track
+    room = (counts * (lengths // (sides[:, None] * layer))).sum(1) * width
     held = np.minimum(shape[-1], room // across * sides)
-    cubes = -(-held // sides) * across
-    density = held / np.maximum(1, -(-cubes // per_track) * sides)
+    sets = -(-(-(-held // sides) * across) // width)
+    density = held / np.maximum(1, sets * sides)
     is_roomy = held >= held.max() * (1 if held.max() == shape[-1] else _WORTH_SPACE)
     is_good = is_roomy & (density >= _WORTH_SPACE * density[is_roomy].max())
     best = np.flatnonzero(is_good)[-1]
     layers = max(1, -(-int(held[best]) // int(sides[best])))
-    return Cube((*front, max(1, -(-int(held[best]) // layers))), per_track), int(held[best])
+    last = max(1, -(-int(held[best]) // layers))
+    return Cube((*front, last), width / front[0]), int(held[best])

@@ -103,15 +103,17 @@ class MultiMap(CellMapping):
             )
 
     def _grid(self, indices: range, cube: Cube) -> list[int]:
-        lengths = (*self._padded[:-1], len(indices))
-        return [-(-length // side) for length, side in zip(lengths, cube.sides, strict=True)]
+        """The cells in a row, and then the cubes along each other dimension, the last one first."""
+        lengths, sides = (*self._padded[1:-1], len(indices)), cube.sides[1:]
+        counts = [-(-length // side) for length, side in zip(lengths, sides, strict=True)]
+        return [self._padded[0], *counts[::-1]]
 
     def _slab(self, indices: range, cube: Cube, runs: Sequence[Zone]) -> Slab:
         length, size = runs[0].track_length, self.cell_blocks
         places = [
             run.first + np.arange(run.tracks // cube.tracks) * cube.tracks * length for run in runs
         ]
-        sets = -(-math.prod(self._grid(indices, cube)) // cube.per_track)
+        sets = -(-math.prod(self._grid(indices, cube)) // cube.width)
         rows = np.concatenate(places)[:sets, None]
         self.end = int(rows[-1, 0]) + cube.tracks * length
         for side in cube.sides[1:]:  # Figure 5's loop, for all the rows so far at once.
@@ -135,10 +137,13 @@ class MultiMap(CellMapping):
             if not is_own.any():
                 continue
             own = (*cells[:-1], np.where(is_own, cells[-1] - indices.start, 0))
-            outer, within = zip(*map(np.divmod, own, cube.sides), strict=True)
-            together, beside = np.divmod(_flat(outer, self._grid(indices, cube)), cube.per_track)
-            row = together * cube.tracks + _flat(within[1:], cube.sides[1:])
-            along = turns.take(row) + beside * cube.sides[0] + within[0]
+            outer, within = zip(*map(np.divmod, own[1:], cube.sides[1:]), strict=True)
+            # The cubes lie end to end in one strip, which is cut to the width of a track. They are
+            # thinnest along the last dimension, so a box that meets one mostly meets the next too.
+            strip = _flat([own[0], *outer[::-1]], self._grid(indices, cube))
+            together, beside = np.divmod(strip, cube.width)
+            row = together * cube.tracks + _flat(within, cube.sides[1:])
+            along = turns.take(row) + beside
             places = lows.take(row) + along % (length // self.cell_blocks) * self.cell_blocks
             np.copyto(found, places, where=is_own)
         return found
@@ -167,10 +172,15 @@ def map_cells(
 def goes_by_rows(name: str, extents: Sequence[int], shape: Sequence[int]) -> bool:
     """Whether to request a box row after row, as opposed to in ascending order.
 
-    Whole layers fill their tracks, which then stream.
+    Short rows are a hop apart. Long ones outlast the hop, and are best read with all else that
+    their tracks hold.
     """
-    is_layers = tuple(extents[:-1]) == tuple(shape[:-1]) and math.prod(shape[1:-1]) > 1
-    return name == "multimap" and not is_layers and tuple(extents) != tuple(shape)
+    return name == "multimap" and extents[0] <= max(1, shape[0] // 3)
+
+
+def is_queued(name: str) -> bool:
+    """Whether requests go to a drive all at once. The papers' baselines send one at a time."""
+    return name == "multimap"
 
 
 def _flat(cells: Sequence[Array], shape: Sequence[int]) -> Array:

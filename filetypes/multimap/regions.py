@@ -8,7 +8,7 @@ import numpy as np
 
 from elfs.geometry import Geometry
 from elfs.support.ndarrays import Array, DType, running_total
-from filetypes.multimap.mappings import map_cells
+from filetypes.multimap.mappings import CellMapping, map_cells
 
 _MOST_TILES = 4096
 _CELLS_IN_A_TILE = 64  # On average; enough that a tile's count shows its density, not chance.
@@ -23,18 +23,25 @@ def region_type(ndim: int) -> DType:
     return np.dtype([(name, "<i8", (ndim,)) for name in ("low", "high", "cells")])
 
 
-def share_out(extents: Sequence[int], wanted: float) -> list[int]:
-    """About `wanted` parts in all, as evenly among the axes as their extents allow."""
-    parts = [1] * len(extents)
-    for done, at in enumerate(np.argsort(extents).tolist()):
-        parts[at] = max(1, min(extents[at], round(wanted ** (1 / (len(extents) - done)))))
+def share_out(extents: Sequence[int], lattice: Sequence[int], wanted: float) -> list[int]:
+    """About `wanted` parts of a box, along each axis. They are cubes, taking the lattice as one, as
+    far as its places allow.
+    """
+    parts, shares = [1] * len(extents), np.divide(extents, lattice)
+    waiting = np.argsort(extents, kind="stable").tolist()
+    while waiting:
+        along = shares * (wanted / shares[waiting].prod()) ** (1 / len(waiting))
+        # An axis that cannot have its share leaves more, or less, for the others.
+        at = next((at for at in waiting if not 1 <= along[at] <= extents[at]), waiting[0])
+        parts[at] = max(1, min(extents[at], round(along[at])))
         wanted /= parts[at]
+        waiting.remove(at)
     return parts
 
 
 def tiles_for(lattice: Sequence[int], cells: float) -> list[int]:
     """How many of the octree's leaves lie along each axis."""
-    return share_out(lattice, min(_MOST_TILES, cells / _CELLS_IN_A_TILE))
+    return share_out(lattice, lattice, min(_MOST_TILES, cells / _CELLS_IN_A_TILE))
 
 
 def find_regions(counts: Array, lattice: Sequence[int], per_cell: float) -> Array:
@@ -55,7 +62,8 @@ def find_regions(counts: Array, lattice: Sequence[int], per_cell: float) -> Arra
             box = _grown(box, density, is_free)
             is_free[box] = False
             low, high = np.array([e[[s.start, s.stop]] for e, s in zip(edges, box, strict=True)]).T
-            rows.append((low, high, share_out((high - low).tolist(), counts[box].sum() / per_cell)))
+            cells = share_out((high - low).tolist(), lattice, counts[box].sum() / per_cell)
+            rows.append((low, high, cells))
         elif is_free[box].any():
             waiting += _children(box)
     return np.array(rows, region_type(counts.ndim))
@@ -142,16 +150,20 @@ class Regions:
             found.append(self.firsts[number] + flat.ravel())
         return np.concatenate(found)
 
-    def lbns(self, geometry: Geometry, cell_blocks: int, start: int) -> tuple[Array, int]:
-        """Each cell's first block, and how many regions got MultiMap. Small ones lie row by row."""
+    def mappings(self, geometry: Geometry, cell_blocks: int, start: int) -> list[CellMapping]:
+        """Each region's. Small ones lie row by row, after the others."""
         shapes = self.rows["cells"].tolist()
         fewest = _FEWEST_MAPPED * geometry.get_zones()[0].track_length / cell_blocks
-        is_large = [math.prod(shape) >= fewest for shape in shapes]
-        lbns, mapped = np.empty(self.firsts[-1], np.int64), 0
-        for number in np.argsort(np.logical_not(is_large), kind="stable").tolist():
-            name = "multimap" if is_large[number] else "naive"
-            mapping = map_cells(name, geometry, shapes[number], cell_blocks, start)
-            own = slice(*self.firsts[number : number + 2])
-            lbns[own] = mapping.lbns_of_box(list(map(np.arange, shapes[number])))
-            start, mapped = mapping.end, mapped + is_large[number]
-        return lbns, mapped
+        is_small = [math.prod(shape) < fewest for shape in shapes]
+        found = {}
+        for number in np.argsort(is_small, kind="stable").tolist():
+            name = "naive" if is_small[number] else "multimap"
+            found[number] = map_cells(name, geometry, shapes[number], cell_blocks, start)
+            start = found[number].end
+        return [found[number] for number in range(len(shapes))]
+
+    def lbns(self, geometry: Geometry, cell_blocks: int, start: int) -> tuple[Array, int]:
+        """Each cell's first block, and how many regions got MultiMap."""
+        mappings = self.mappings(geometry, cell_blocks, start)
+        lbns = [one.lbns_of_box(list(map(np.arange, one.shape))) for one in mappings]
+        return np.concatenate(lbns), sum(one.name == "multimap" for one in mappings)

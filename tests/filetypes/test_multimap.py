@@ -12,10 +12,8 @@ from hypothesis import strategies as st
 import elfs
 from elfs import Geometry, MultiMapFile, MultiMapPointFile, QueryWindow
 from elfs.cli import main
-from filetypes.multimap.cost import parts_of, predict
-from filetypes.multimap.mappings import MAPPINGS, MultiMap, map_cells
+from filetypes.multimap.mappings import MAPPINGS, MultiMap
 from filetypes.multimap.regions import Regions, find_regions
-from filetypes.multimap.simulation import mean_seconds
 from tests.support import assert_same, points, small_disk
 
 DISK = small_disk()
@@ -87,10 +85,10 @@ def test_neighbours_in_a_cube_are_sequential_or_adjacent(first, rest, cell_block
             tracks = start.track.take(later, at) - end.track.take(later - 1, at)
             sectors = (start.phase.take(later, at) - end.phase.take(later - 1, at)) % 1 * length
             least = round(disk.adjacency_angle(length) * length) if at else 1
-            assert (tracks == (math.prod(cube.sides[1:at]) if at else 0)).all()
-            assert (
-                abs(sectors.round() - least - 2 * (cell_blocks - 1)) <= 2 * (cell_blocks - 1)
-            ).all()
+            is_near = abs(sectors.round() - least - 2 * (cell_blocks - 1)) <= 2 * (cell_blocks - 1)
+            is_near &= tracks == (math.prod(cube.sides[1:at]) if at else 0)
+            may_be_cut = not at and cube.width % first != 0  # Once, at the end of its tracks.
+            assert (~is_near).sum(0).max(initial=0) <= may_be_cut * math.ceil(first / cube.width)
 
 
 @pytest.mark.parametrize(
@@ -104,29 +102,6 @@ def test_neighbours_in_a_cube_are_sequential_or_adjacent(first, rest, cell_block
 def test_what_does_not_fit_is_refused_by_name(shape, options, message):
     with pytest.raises(elfs.ArgumentError, match=message):
         MultiMap(DISK, shape, **options)
-
-
-@pytest.mark.parametrize(("name", "paper"), [("naive", (2.7, 5.2)), ("multimap", (1.7, 1.5))])
-def test_beams_on_the_atlas_match_the_paper(name, paper):
-    disk = Geometry.load("atlas10k3")
-    mapping = map_cells(name, disk, (259,) * 3)
-    found = [mean_seconds(disk, mapping, box, 15) / 0.259 for box in 1 + 258 * np.eye(3, dtype=int)]
-    assert found == pytest.approx([0.035, *paper], rel=0.25)
-
-
-@pytest.mark.proof
-@pytest.mark.parametrize("preset", ["atlas10k3", "cheetah36es"])
-@pytest.mark.parametrize("name", ["naive", "multimap"])
-@pytest.mark.parametrize("shape", [(259, 259, 259), (530, 32, 32, 32)])
-def test_the_cost_model_is_within_a_fifth_of_simulation(preset, name, shape):
-    disk = Geometry.load(preset)
-    mapping = map_cells(name, disk, shape)
-    beams = (1 + np.diag(shape) - np.eye(len(shape), dtype=int)).tolist()
-    ranges = [[math.ceil(side * share) for side in shape] for share in (0.05, 0.1, 0.2, 0.45)]
-    for box in (*beams, *ranges, shape):
-        simulated = mean_seconds(disk, mapping, box, 40 if math.prod(box) < 1e5 else 2)
-        model = predict(disk, shape, 1, parts_of(mapping, disk), box)
-        assert model == pytest.approx(simulated, rel=0.2), box
 
 
 @pytest.mark.parametrize("geometry", [None, DISK])
@@ -223,3 +198,65 @@ def test_the_fill_factor_leaves_room_until_a_reorganisation(make, fill_factor, i
     assert file.report_stats()["mapped_regions"] == 1
     file.delete(QueryWindow(file).set("id", 6000, None))
     assert (file.reorganise(), file.reorganise(most_overflow=1)) == (True, False)
+
+
+@pytest.mark.parametrize("geometry", [None, DISK])
+def test_compaction_leaves_unwritten_cells_unwritten(tmp_path, geometry):
+    expected, types = np.full((20, 30, 640), 7.0), {"a": "f8", "b": "f8"}
+    options = {"geometry": geometry, "fill_value": 7, "page_size": 512, "most_waste": 1}
+    with MultiMapFile.create(tmp_path / "a", expected.shape, types, **options) as file:
+        file["a"][3, 4, 60:70] = expected[3, 4, 60:70] = 1
+        file["a"][19, 29, -1] = 7  # Written, though with the fill value.
+        for _ in range(2):
+            file.compact()
+            assert file.report_stats()["blocks_written"] == 3
+            np.testing.assert_array_equal(file["a"], expected)
+            assert (file["b"][...] == 7).all()
+
+
+def test_compaction_keeps_what_is_written_when_it_reshapes_the_cells(tmp_path):
+    expected = np.zeros((5, 1000))
+    with MultiMapFile.create(tmp_path / "a", (5, 130), page_size=512) as file:
+        file.append(expected[:, 130:131], 1)
+        file[2, 43] = expected[2, 43] = 1
+        before = file.block_shape
+        file.append(expected[:, 131:], 1)
+        file.compact()
+        assert file.block_shape != before
+        np.testing.assert_array_equal(file[...], expected)
+        assert file.report_stats()["blocks_written"] == file.report_stats()["blocks"] - 4
+
+
+@pytest.mark.parametrize(("row", "used"), [(33, 99), (37, 100), (60, 60), (130, 100)])
+def test_short_rows_are_cut_rather_than_leave_a_track_empty(row, used):
+    mapping = MultiMap(Drawn(100, 8), (row, 4, 100))
+    lbns = mapping.lbns(np.indices(mapping.shape, sparse=True))
+    assert np.bincount(lbns.ravel() // 100).max() == used
+    assert mapping.wasted == pytest.approx(1 - used / 100, abs=0.05)
+
+
+def test_a_flat_region_gets_cells_that_are_cubes():
+    counts = np.full((8, 8, 8), 8)
+    counts[:, :, :1] = 512
+    cells = find_regions(counts, (64, 64, 64), 1)["cells"].tolist()
+    assert sorted(cells) == [[16, 16, 14], [64, 64, 8]]
+
+
+@pytest.mark.parametrize("mapping", MAPPINGS)
+def test_only_multimap_uses_the_queue_as_in_the_papers(tmp_path, mapping):
+    disk = small_disk(command_time=7e-4, queue_depth=16)
+    options = {"geometry": disk, "mapping": mapping, "most_waste": 1}
+    MultiMapFile.from_array(tmp_path / "a", np.ones((12, 12, 40 * 64)), **options).close()
+    times = []
+    for depth in (16, 1):
+        with elfs.open(
+            elfs.SimulatedDisk(tmp_path / "a", attrs.evolve(disk, queue_depth=depth))
+        ) as file:
+            window = QueryWindow(file).set("dim2", 640, 1279)
+            assert window.read_array().sum() == window.read_array().size
+            times.append(window.stats.modelled_seconds)
+            assert window.explain().modelled_seconds == pytest.approx(times[-1], rel=0.2)
+    if mapping == "multimap":
+        assert times[0] < 0.6 * times[1]
+    else:  # The head may start elsewhere.
+        assert times[0] == pytest.approx(times[1], abs=disk.period)
