@@ -1,6 +1,6 @@
 """How queries, indexing and tools read and write an array file."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -36,6 +36,8 @@ class Loss(NamedTuple):
 
     box: Sequence[range]
     values: int
+    cause: str
+    """An error that reading them met."""
 
 
 class ArrayAccess(BoxReader, Boxes, Coordinates, Labelled):
@@ -175,22 +177,21 @@ class ArrayAccess(BoxReader, Boxes, Coordinates, Labelled):
         """Which parts of the variables are stored, if the type can leave any out."""
         return {}
 
-    def read_intact(self, name: str, box: Sequence[range], out: Array) -> Iterator[Loss]:
+    def read_intact(self, name: str, box: Sequence[range], out: Array) -> list[Loss]:
         """Put in `out` what can be read of a box. Halves it, down to single units, to find that."""
         try:
             out[...] = self._read_stored(name, box)
-            return
-        except UNREADABLE:
-            pass
+            return []
+        except UNREADABLE as error:
+            whole = Loss(box, out.size, str(error))
         for at, (side, unit) in enumerate(zip(box, self.unit_shape, strict=True)):
             if (first := side[0] // unit) < (last := side[-1] // unit):
-                middle = (first + last + 1) // 2 * unit - side[0]
+                middle, losses = (first + last + 1) // 2 * unit - side[0], []
                 for half in (slice(middle), slice(middle, None)):
                     part = [*box[:at], side[half], *box[at + 1 :]]
-                    yield from self.read_intact(name, part, out[(slice(None),) * at + (half,)])
-                return
-        if not self._rescue(name, box, out):
-            yield Loss(box, out.size)
+                    losses += self.read_intact(name, part, out[(slice(None),) * at + (half,)])
+                return [whole] if sum(loss.values for loss in losses) == out.size else losses
+        return [] if self._rescue(name, box, out) else [whole]
 
     def _read_stored(self, name: str, box: Sequence[range]) -> Array:
         return self.read_variables([name], list(map(indices_in, box)))

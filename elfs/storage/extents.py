@@ -34,7 +34,7 @@ def read_extents(
     """
     ranges = kernels.merge_ranges(pointers[:, 0], places, lengths)
     if in_turn:
-        for request in ranges.reshape(-1, 3):
+        for request in runs_of_blocks(ranges, device.geometry.block_size):
             device.read_ranges(request, target)
     elif device.geometry.merge_gap and len(ranges) > 3 * device.geometry.queue_depth:
         ranges = _read_through_gaps(device, ranges.reshape(-1, 3), target)
@@ -48,6 +48,12 @@ def read_extents(
             f"{device.name} is damaged: {_place(describe, pointers, first)} fails its checksum"
         )
     return len(ranges) // 3, sum(ranges[2::3].tolist())
+
+
+def runs_of_blocks(ranges: Array, block_size: int) -> list[Array]:
+    """Ranges in groups that are each one request to a drive, as they skip none of its blocks."""
+    firsts, lasts = ranges[::3] // block_size, (ranges[::3] + ranges[2::3] - 1) // block_size
+    return np.split(ranges, 3 + 3 * np.flatnonzero(firsts[1:] != lasts[:-1] + 1))
 
 
 def _read_through_gaps(device: Device, ranges: Array, target: Array) -> Array:

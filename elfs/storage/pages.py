@@ -11,7 +11,7 @@ from elfs.geometry import Timer
 from elfs.kernels.passing import Cost
 from elfs.storage.cache import PageCache
 from elfs.storage.container import Container
-from elfs.storage.extents import POINTER, find_damage, read_extents
+from elfs.storage.extents import POINTER, find_damage, read_extents, runs_of_blocks
 from elfs.storage.table import Table
 from elfs.support.ndarrays import Array, starts_of
 
@@ -117,7 +117,8 @@ class PageSet:
     def predict(self, pages: Array, lengths: Array, timer: Timer) -> Tally:
         """The requests, bytes and modelled time of reading these pages end to end."""
         ranges = kernels.merge_ranges(self.offsets(pages), starts_of(lengths), lengths)
-        batches = ranges.reshape(-1, 3) if self.reads_in_turn else [ranges]
+        block_size = self.device.geometry.block_size
+        batches = runs_of_blocks(ranges, block_size) if self.reads_in_turn else [ranges]
         seconds = sum(timer(batch[::3], batch[2::3]) for batch in batches)
         return Tally(0, len(ranges) // 3, int(lengths.sum()), 0, seconds)
 

@@ -2,8 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -81,26 +80,32 @@ class MLOCAccess(ArrayAccess, Detail, Joins):
             search.scatter(values.reshape(-1), precision, tally)
         return values
 
-    def read_intact(self, name: str, box: Sequence[range], out: Array) -> Iterator[Loss]:
+    def read_intact(self, name: str, box: Sequence[range], out: Array) -> list[Loss]:
         """Goes by packets, as a damaged one takes only a few values from each of many chunks."""
         values, is_lost = np.empty(out.size, out.dtype), np.ones(out.shape, bool)
-        with suppress(*UNREADABLE):
+        waiting: list[Array] = []
+        cause = "no packet holds them"
+        try:
             search, guard = self._search_in(name, list(map(indices_in, box)), None, False)
             waiting = search.all_batches()
-            while waiting:
-                places = search.room_for(batch := waiting.pop())
-                try:
-                    with search.store.reading(guard):
-                        count = search.find(batch, Tally(), Wanted(places, [(values, None)], True))
-                    is_lost.reshape(-1)[places[:count]] = False
-                except UNREADABLE:
-                    waiting += np.array_split(batch, 2) * (len(batch) > 1)
+        except UNREADABLE as error:
+            cause = str(error)
+        while waiting:
+            places = search.room_for(batch := waiting.pop())
+            try:
+                with search.store.reading(guard):
+                    count = search.find(batch, Tally(), Wanted(places, [(values, None)], True))
+                is_lost.reshape(-1)[places[:count]] = False
+            except UNREADABLE as error:
+                cause = str(error)
+                waiting += np.array_split(batch, 2) * (len(batch) > 1)
         np.copyto(out, values.reshape(out.shape), where=~is_lost)
-        if is_lost.any():
-            axes = set(range(out.ndim))
-            met = [np.flatnonzero(is_lost.any(tuple(axes - {at}))) for at in range(out.ndim)]
-            hull = [side[own[0] : own[-1] + 1] for side, own in zip(box, met, strict=True)]
-            yield Loss(hull, int(is_lost.sum()))
+        if not is_lost.any():
+            return []
+        axes = set(range(out.ndim))
+        met = [np.flatnonzero(is_lost.any(tuple(axes - {at}))) for at in range(out.ndim)]
+        hull = [side[own[0] : own[-1] + 1] for side, own in zip(box, met, strict=True)]
+        return [Loss(hull, int(is_lost.sum()), cause)]
 
     def read_tile(
         self, name: str, box: Extent, selection: Selection, tally: Tally, reuse: bool

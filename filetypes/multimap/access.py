@@ -16,7 +16,7 @@ from elfs.support.ndarrays import Array
 from filetypes.blockpartition.access import BlockAccess, Blocks
 from filetypes.blockpartition.file import BlockPartitionFile
 from filetypes.blockpartition.store import BlockStore
-from filetypes.multimap.cost import Part, predict
+from filetypes.multimap.cost import Part, is_modelled, predict
 from filetypes.multimap.cubes import Cube
 from filetypes.multimap.mappings import goes_by_rows, is_queued
 
@@ -59,11 +59,10 @@ class CellAccess(BlockAccess):
         box, grid = (
             [one[at] for at in self._axes] for one in (counts, self.blocks.grid(self.shape))
         )
-        if tally.pages % math.prod(box) or not is_described_by(
-            disk, self.container.state["geometry"]
-        ):
-            return super().modelled_cost(selection, tally)
         with self.container.decoding("its mapping"):
             parts = [Part(count, length, cube and Cube(*cube)) for count, length, cube in parts]
-            each = predict(disk, grid, self._state["cell_blocks"], parts, box)
-        return each * (tally.pages // math.prod(box))
+            is_own = is_described_by(disk, self.container.state["geometry"])
+            boxes, rest = divmod(tally.pages, math.prod(box))
+            if is_own and not rest and is_modelled(grid, parts):
+                return boxes * predict(disk, grid, self._state["cell_blocks"], parts, box)
+        return super().modelled_cost(selection, tally)

@@ -18,6 +18,8 @@ from elfs.support.ndarrays import running_total
 from filetypes.multimap.cubes import Cube
 from filetypes.multimap.mappings import CellMapping, MultiMap, goes_by_rows, margin
 
+_SHORTEST_ROW, _THINNEST_CUBE = 32, 4
+
 
 class Part(NamedTuple):
     """Some cells that lie on tracks of one length, in basic cubes or else row by row."""
@@ -37,6 +39,12 @@ def parts_of(mapping: CellMapping, disk: Disk) -> list[Part]:
         blocks = min(mapping.end, first + tracks * length) - max(mapping.start, first)
         parts += [Part(blocks // mapping.cell_blocks, length, None)] * (blocks > 0)
     return parts
+
+
+def is_modelled(shape: Sequence[int], parts: Sequence[Part]) -> bool:
+    """Not if rows are so short, or cubes so thin, that what lies beside them decides the cost."""
+    cube = parts[0].cube
+    return shape[0] >= _SHORTEST_ROW and (cube is None or cube.sides[-1] >= _THINNEST_CUBE)
 
 
 def predict(

@@ -172,10 +172,10 @@ def map_cells(
 def goes_by_rows(name: str, extents: Sequence[int], shape: Sequence[int]) -> bool:
     """Whether to request a box row after row, as opposed to in ascending order.
 
-    Short rows are a hop apart. Long ones outlast the hop, and are best read with all else that
-    their tracks hold.
+    Short parts of rows are a hop apart. Longer ones outlast the hop or fill their tracks, and are
+    best read with all else that those hold.
     """
-    return name == "multimap" and extents[0] <= max(1, shape[0] // 3)
+    return name == "multimap" and 3 * extents[0] <= shape[0]
 
 
 def is_queued(name: str) -> bool:

@@ -246,7 +246,7 @@ def test_a_flat_region_gets_cells_that_are_cubes():
 def test_only_multimap_uses_the_queue_as_in_the_papers(tmp_path, mapping):
     disk = small_disk(command_time=7e-4, queue_depth=16)
     options = {"geometry": disk, "mapping": mapping, "most_waste": 1}
-    MultiMapFile.from_array(tmp_path / "a", np.ones((12, 12, 40 * 64)), **options).close()
+    MultiMapFile.from_array(tmp_path / "a", np.ones((12, 12, 40 * 64 - 39)), **options).close()
     times = []
     for depth in (16, 1):
         with elfs.open(
@@ -260,3 +260,14 @@ def test_only_multimap_uses_the_queue_as_in_the_papers(tmp_path, mapping):
         assert times[0] < 0.6 * times[1]
     else:  # The head may start elsewhere.
         assert times[0] == pytest.approx(times[1], abs=disk.period)
+
+
+@pytest.mark.parametrize("shape", [(2000, 100), (400, 500, 7), (2000, 200)])
+def test_rows_of_a_cell_or_two_stream_when_they_are_read_whole(tmp_path, shape):
+    disk, array = Geometry.load("atlas10k3"), np.ones(shape, "f4")
+    MultiMapFile.from_array(tmp_path / "a", array, geometry=disk, most_waste=1).close()
+    with elfs.open(elfs.SimulatedDisk(tmp_path / "a", disk)) as file:
+        window = QueryWindow(file)
+        window.read_array()
+        streaming = window.stats.bytes_read / disk.bandwidth
+        assert window.stats.modelled_seconds < 1.5 * streaming + 3 * disk.period

@@ -94,18 +94,20 @@ def test_an_array_loses_one_page_and_says_where(tmp_path, kind):
     sides = (
         f"{d} {at.min()} to {at.max()}" for d, at in zip("zyx", is_lost.nonzero(), strict=True)
     )
-    assert report.losses == [f"{report.lost:,} values of 'value', within {', '.join(sides)}"]
+    (loss,) = report.losses
+    assert loss.startswith(f"{report.lost:,} values of 'value', now nan, within the indices ")
+    assert f"{', '.join(sides)}: page " in loss
 
 
-@pytest.mark.parametrize("kind", ["blocks", "multimap"])
-def test_lost_integers_take_the_fill_value_and_other_variables_are_whole(tmp_path, kind):
+@pytest.mark.parametrize(("kind", "blank"), [("blocks", -1), ("multimap", -1), ("mloc", -(2**31))])
+def test_lost_integers_stand_out_and_other_variables_are_whole(tmp_path, kind, blank):
     counts = (FIELD * 100).astype("i4")
     path = array_file(tmp_path / "a", kind, {"n": counts, "f": FIELD}, fill_value=-1)
     damage_a_page(path, "n")
     report = elfs.salvage(path, tmp_path / "b")
     with elfs.open(tmp_path / "b") as new:
         np.testing.assert_array_equal(new["f"], FIELD)
-        assert new["n"][...][new["n"][...] != counts].tolist() == [-1] * report.lost != []
+        assert new["n"][...][new["n"][...] != counts].tolist() == [blank] * report.lost != []
 
 
 @pytest.mark.parametrize("kind", ARRAYS)
@@ -124,6 +126,9 @@ def test_an_array_survives_damage_to_any_table(tmp_path, kind):
         is_spare = table in ("header", "coordinates of z")
         is_rescued = table == "summaries of value" and kind != "compressed"
         assert (report.lost == 0, not report.losses) == (is_spare or is_rescued, is_rescued), table
+        if report.lost:
+            (loss,) = report.losses
+            assert f"table '{table}'" in loss
 
 
 @pytest.mark.parametrize("kind", ["blocks", "compressed", "multimap"])

@@ -18,6 +18,7 @@ def salvage(path: Path, target: Path, *, overwrite: bool = False) -> Salvage:
     """Copy every intact page, with the header and attached tables, to a new file.
 
     An array keeps its shape. Its lost values become NaN, or for integers the fill value.
+    The result has the counts `saved` and `lost`, what they have `counted`, and a list of `losses`.
     """
     losses: list[str] = []
     with File.open(path) as file, Draft(target, overwrite) as draft:
