@@ -67,7 +67,7 @@ def simulator(folder: Path, rounds: int) -> None:
     )
     calls: dict[str, Callable[[], object]] = {
         f"Queue of {depth}": partial(attrs.evolve(disk, queue_depth=depth).cost, offsets, 512)
-        for depth in (1, 4, 16)
+        for depth in (1, 4, 16, 32)
     }
     rates = [f"{len(offsets) / seconds:,.0f}" for seconds in medians(calls, rounds).values()]
     print_markdown("Simulated requests a second", [["", *calls], ["Atlas 10k III", *rates]])

@@ -26,7 +26,7 @@ def against_the_papers(figures: Iterable[claims.Figure]) -> Rows:
             stated += " or more" if math.isinf(figure.high) else f" to {figure.high:.3g}"
         cells = {}
         for drive, found in figure.found(TRIALS).items():
-            text = f"{found:.3g} ({figure.error(found):+.0%})".replace(" (+0%)", "")
+            text = f"{found:.3g} ({figure.error(found):+z.0%})".replace(" (+0%)", "")
             cells[drive] = text if figure.agrees(found) else f"**{text}**"
         rows.append([figure.name, stated, *(cells.get(drive, "") for drive in TRIALS)])
     return rows
@@ -71,7 +71,7 @@ def model_errors() -> Rows:
         for name in ("naive", "multimap"):
             trials = Trials(disk, most_runs=100, most_cells=2e6)
             errors = ([trials.model_error(d, q, name) for q in SETS[d].boxes] for d in grids)
-            spans = (f"{min(own):+.0%} to {max(own):+.0%}" for own in errors)
+            spans = (f"{min(own):+z.0%} to {max(own):+.0%}" for own in errors)
             rows.append([f"{drive}, {NAMES[name]}", *spans])
     return rows
 

@@ -27,8 +27,10 @@ def _bars(panel: Any, trials: Trials, data: str, queries: Sequence[str]) -> None
 
 def _gains(panel: Any, trials: Trials, drive: str) -> None:
     for mapping in NAMES:
-        panel.plot(list(RANGES), [trials.gain("3-D", query, mapping) for query in RANGES], "o-")
+        gains = [trials.gain("3-D", query, mapping) for query in RANGES]
+        panel.plot([query.rstrip("%") for query in RANGES], gains, "o-")
     panel.set(title=f"3-D ranges on the {drive}", ylabel="Speed over Naive", ylim=(0, 3.5))
+    panel.set(xlabel="Cells read, in %")
 
 
 def draw(trials: Mapping[str, Trials]) -> Figure:

@@ -9,7 +9,7 @@ after a second request to that track, as a lone one is little sign that more wil
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -56,6 +56,10 @@ class _Request(NamedTuple):
     """That of the last track."""
 
 
+_Waiting = tuple[int, float, _Request]
+"""A request in the queue, after its cylinder and the time at which its command is decoded."""
+
+
 def wait(ahead: Any) -> Any:
     """The revolutions until something that is so far ahead next reaches the head."""
     return (ahead + SLACK) % 1 - SLACK
@@ -77,40 +81,44 @@ class Firmware:
         self._now, self._lag = self._now - turns, self._lag - turns
         self._reads_until -= turns
         began, decoded, drive = self._now, self._now, self._drive
-        coming = iter(self._requests(firsts, lasts))
-        queue: list[tuple[float, _Request]] = []
+        coming = self._requests(firsts, lasts)
+        queue: list[_Waiting] = []
         while True:
             for request in islice(coming, drive.queue_depth - len(queue)):
-                decoded = max(decoded, self._now) + drive.command_time
-                queue.append((decoded, request))
+                decoded = (decoded if decoded > self._now else self._now) + drive.command_time
+                queue.append((request.cylinder, decoded, request))
             if not queue:
                 return self._now - began
-            self._read(*queue.pop(self._soonest(queue) if len(queue) > 1 else 0))
+            queue.remove(chosen := self._soonest(queue) if len(queue) > 1 else queue[0])
+            self._read(chosen[1], chosen[2])
 
-    def _requests(self, firsts: Array, lasts: Array) -> list[_Request]:
+    def _requests(self, firsts: Array, lasts: Array) -> Iterator[_Request]:
         is_apart = firsts[1:] != lasts[:-1] + 1
         firsts, lasts = firsts[np.append(True, is_apart)], lasts[np.append(is_apart, True)]
         start, end = self._drive.place(firsts), self._drive.place(lasts)
         duration = end.phase + 1 / end.track_length - start.phase
         columns = [firsts, start.track, start.track // self._drive.surfaces, start.phase, duration]
         columns += [lasts, end.track, end.sector, end.track_length]
-        return list(map(_Request, *(column.tolist() for column in columns)))
+        return map(_Request, *(column.tolist() for column in columns))
 
-    def _soonest(self, queue: Sequence[tuple[float, _Request]]) -> int:
-        """Shortest positioning time first. Other tracks are the usual case, and so are inlined."""
-        now, curve, least, best = self._now, self._drive.seek_curve, math.inf, 0
+    def _soonest(self, queue: Sequence[_Waiting]) -> _Waiting:
+        """Shortest positioning time first. This is the inner loop, so the usual case is inlined."""
+        now, curve, least, best = self._now, self._drive.seek_curve, math.inf, queue[0]
         own_track, own_cylinder = self._track, self._track // self._drive.surfaces
         following = self._following
-        for at, (decoded, request) in enumerate(queue):
-            first, track, cylinder, phase, _, _, _, _, _ = request
-            if track == own_track or first == following:
-                start = max(self._start(decoded, request))
+        for waiting in queue:
+            distance = waiting[0] - own_cylinder
+            seek = curve[distance if distance > 0 else -distance]
+            if seek >= least and not 0 <= distance <= 1:  # Only those may need no seek.
+                continue
+            _, decoded, request = waiting
+            if 0 <= distance <= 1 and (request.track == own_track or request.first == following):
+                delay = max(self._start(decoded, request)) - now
             else:
-                start = now + curve[abs(cylinder - own_cylinder)]
-                start = decoded if decoded > start else start
-                start += (phase - start + SLACK) % 1 - SLACK
-            if start < least:
-                least, best = start, at
+                delay = seek if now + seek > decoded else decoded - now
+                delay += (request.phase - now - delay + SLACK) % 1 - SLACK
+            if delay < least:
+                least, best = delay - SLACK, waiting  # In a tie, the earlier request wins.
         return best
 
     def _start(self, decoded: float, request: _Request) -> tuple[float, float]:
