@@ -144,9 +144,8 @@ class BlockAccess(ArrayAccess):
         places, within = np.divmod([side[0] for side in box], self.blocks.shape)
         page = int(np.ravel_multi_index(tuple(places), self.blocks.room))
         if (block := self.blocks.stores[name].by_pointer_alone(page)) is not None:
-            out[...] = block.reshape(self.blocks.shape)[
-                tuple(map(slice, within, within + out.shape))
-            ]
+            part = tuple(map(slice, within, within + out.shape))
+            out[...] = block.reshape(self.blocks.shape)[part]
         return block is not None
 
     def page_offsets(self) -> Array:

@@ -89,7 +89,7 @@ def fill(
         stored, written = np.ones(room, bool), source.written.get(name)
         if written and written.fill.tobytes() == fills[name].tobytes():
             stored = written.in_blocks_of(sides, shape)
-        if isinstance(source.variables[name], Unwritten) or not stored.any():
+        if isinstance(source.variables[name], Unwritten) or (written and not stored.any()):
             for table, row in zip(table_names(name), (POINTER, summary_type(dtype)), strict=True):
                 writer.write_sparse_table(table, row, np.zeros(math.prod(room), row))
         else:
