@@ -1,5 +1,8 @@
 """The conclusions of the MultiMap papers, on the simulated drives."""
 
+import math
+
+import attrs
 import numpy as np
 import pytest
 
@@ -7,7 +10,8 @@ from benchmarks.reproduction import claims
 from benchmarks.reproduction.experiments import DRIVES, SETS, Trials
 from benchmarks.reproduction.meshes import Mesh
 from elfs.support.curves import order_points
-from filetypes.multimap.mappings import MAPPINGS
+from filetypes.multimap.cost import parts_of, predict
+from filetypes.multimap.mappings import MAPPINGS, is_queued, map_cells
 from tests.support import small_disk
 
 
@@ -68,6 +72,26 @@ def test_the_cost_model_is_within_a_fifth_of_simulation(drive, mapping):
     for data in ("3-D", "4-D", "OLAP"):
         for query in SETS[data].boxes:
             assert abs(trials.model_error(data, query, mapping)) < 0.2, (data, query)
+
+
+@pytest.mark.proof
+@pytest.mark.parametrize("drive", DRIVES)
+@pytest.mark.parametrize("name", ["naive", "multimap"])
+@pytest.mark.parametrize("data", ["3-D", "4-D"])
+def test_the_cost_model_holds_for_boxes_of_the_grids_own_shape(drive, name, data):
+    disk, mesh = DRIVES[drive], SETS[data].mesh
+    parts = parts_of(map_cells(name, disk, mesh.shape), disk)
+    for share in (0.05, 0.1, 0.2, 0.45, 1):
+        box, random = [math.ceil(side * share) for side in mesh.shape], np.random.default_rng(0)
+        timer, seconds = (
+            (disk if is_queued(name) else attrs.evolve(disk, queue_depth=1)).timer(),
+            [],
+        )
+        for _ in range(40 if math.prod(box) < 1e5 else 2):
+            low = random.integers(0, np.subtract(mesh.shape, box) + 1)
+            seconds.append(timer(*(512 * one for one in mesh.runs(name, disk, low, low + box))))
+        model = predict(disk, mesh.shape, 1, parts, box)
+        assert model == pytest.approx(np.mean(seconds), rel=0.2), box
 
 
 @pytest.mark.parametrize("name", MAPPINGS)
