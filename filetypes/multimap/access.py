@@ -59,10 +59,10 @@ class CellAccess(BlockAccess):
         box, grid = (
             [one[at] for at in self._axes] for one in (counts, self.blocks.grid(self.shape))
         )
+        boxes, rest = divmod(tally.pages, math.prod(box))
         with self.container.decoding("its mapping"):
             parts = [Part(count, length, cube and Cube(*cube)) for count, length, cube in parts]
-            is_own = is_described_by(disk, self.container.state["geometry"])
-            boxes, rest = divmod(tally.pages, math.prod(box))
-            if is_own and not rest and is_modelled(grid, parts):
+            recorded = self.container.state["geometry"]
+            if not rest and is_modelled(grid, parts) and is_described_by(disk, recorded):
                 return boxes * predict(disk, grid, self._state["cell_blocks"], parts, box)
         return super().modelled_cost(selection, tally)

@@ -1,6 +1,6 @@
 """The analytical cost of a box at a random place, after the appendix of the MultiMap report.
 
-It is transfer plus positioning, in which jumps between basic cubes cost a seek and half a
+It is transfer plus positioning, in which a jump between basic cubes costs a seek and up to half a
 revolution. Unlike the appendix, it works out the rotational delay of regular jumps, which is far
 from half a revolution for many strides. Naive's requests are served in turn. MultiMap's are
 queued, so the drive may skip along a chain of adjacent blocks, and come back for the rest.
@@ -207,9 +207,10 @@ class _InCubes(_Box):
             return tracks * (1 + self._skew)
         at = min(self._hops, default=1)
         step = math.prod(cube.sides[1:at])
-        hop = self._along_chain(span, step, min(box[at], cube.sides[at]))
         if sharing > 1:
             hop = self._off_chain(step)
+        else:
+            hop = self._along_chain(span, step, min(box[at], cube.sides[at]))
         if step == 1:  # No worse than streaming over the gaps.
             hop = min(hop, 1 + self._skew - span)
         cubes = math.prod(1 + self._crossings(n, cube).mean() for n in range(1, len(box)))

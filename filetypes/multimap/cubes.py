@@ -71,8 +71,8 @@ def fit_cube(
     lengths, counts = np.unique(runs, return_counts=True)
     room = (counts * (lengths // (sides[:, None] * layer))).sum(1) * width
     held = np.minimum(shape[-1], room // across * sides)
-    sets = -(-(-(-held // sides) * across) // width)
-    density = held / np.maximum(1, sets * sides)
+    strip = -(-held // sides) * across
+    density = held / np.maximum(1, -(-strip // width) * sides)
     is_roomy = held >= held.max() * (1 if held.max() == shape[-1] else _WORTH_SPACE)
     is_good = is_roomy & (density >= _WORTH_SPACE * density[is_roomy].max())
     best = np.flatnonzero(is_good)[-1]

@@ -30,9 +30,9 @@ class CellMapping(ABC):
     def lbns(self, cells: Sequence[Array]) -> Array:
         """The first block of each cell, given coordinates that broadcast together."""
 
-    def lbns_of_box(self, box: Sequence[Array]) -> Array:
-        """Those of a box's cells, with the primary dimension varying fastest."""
-        return self.lbns(np.ix_(*box[::-1])[::-1]).ravel()
+    def all_lbns(self) -> Array:
+        """Those of every cell, with the primary dimension varying fastest."""
+        return self.lbns(np.indices(self.shape[::-1], sparse=True)[::-1]).ravel()
 
     @property
     def wasted(self) -> float:

@@ -165,5 +165,5 @@ class Regions:
     def lbns(self, geometry: Geometry, cell_blocks: int, start: int) -> tuple[Array, int]:
         """Each cell's first block, and how many regions got MultiMap."""
         mappings = self.mappings(geometry, cell_blocks, start)
-        lbns = [one.lbns_of_box(list(map(np.arange, one.shape))) for one in mappings]
-        return np.concatenate(lbns), sum(one.name == "multimap" for one in mappings)
+        lbns = np.concatenate([one.all_lbns() for one in mappings])
+        return lbns, sum(one.name == "multimap" for one in mappings)
